@@ -90,27 +90,32 @@ class Interpolant:
     def identity(self) -> Array:
         return np.ones(self.dim)
 
+    @cached_property
+    def single(self) -> Array:
+        return self.basis.astype(np.float32)
+
     def lift(self, v: Array) -> Array:
         # Without exact symmetry the solver stalls near 1e-8.
         if self.basis.size * self.size < UNTHREADED_FLOPS:
             return symmetrize(mm(self.basis.T, self.basis * v[:, None]))[None]
         order, split = np.argsort(v > 0, kind="stable"), np.count_nonzero(v <= 0)
-        rows = self.basis[order]
-        rows *= np.sqrt(np.abs(v[order]))[:, None]
-        half = np.zeros((self.size, self.size), order="F")
+        rows, syrk = self.basis[order], blas.get_blas_funcs("syrk", (self.basis,))
+        rows *= np.sqrt(np.abs(v[order])).astype(rows.dtype)[:, None]
+        half = np.zeros((self.size, self.size), rows.dtype, order="F")
         for sign, part in ((-1.0, rows[:split]), (1.0, rows[split:])):
             if len(part):
-                half = blas.dsyrk(sign, part.T, 1.0, half, overwrite_c=1)
-        out = np.add(half, half.T, order="C")
+                half = syrk(sign, part.T, 1.0, half, overwrite_c=1)
+        out = np.add(half, half.T, order="C").astype(float, copy=False)
         np.fill_diagonal(out, half.diagonal())
         return out[None]
 
     def lower(self, matrices: Array) -> Array:
         if self.basis.size * self.size < UNTHREADED_FLOPS:
             return np.einsum("ij,ij->i", self.basis, self.basis @ matrices[0])
-        half = matrices[0].copy()  # one triangle is enough, with the diagonal halved
+        half = matrices[0].astype(self.basis.dtype)  # one triangle, with the diagonal halved
         np.fill_diagonal(half, half.diagonal() / 2)
-        return np.einsum("ij,ij->i", self.basis, blas.dtrmm(2.0, half.T, self.basis.T).T)
+        product = blas.get_blas_funcs("trmm", (half,))(2.0, half.T, self.basis.T)
+        return np.vecdot(self.basis, product.T).astype(float, copy=False)
 
     def explicit(self) -> Matrix:
         return sparse.csr_array(

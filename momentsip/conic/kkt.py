@@ -22,6 +22,7 @@ SPARSE_FILL = 0.12  # SuperLU is about this much slower per entry than dense Cho
 STRIP = 256  # columns copied at once, so that the unused triangle is never touched
 SHORT_ROW = 40  # longer equalities would fill a sparse H through E'E
 SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6)  # relative to the diagonal
+ROUGH_SHIFTS = (0.0, 1e-6)  # the same in single precision
 PIVOT_THRESHOLD = 1e-8  # pivoting fills the factors, so it is kept for pivots that vanish
 STATIC_SHIFT = 1e-15  # keeps the sparse system regular under dependent equalities
 
@@ -75,7 +76,7 @@ def _shifted_cholesky(matrix: Array, factor: Array) -> Array:
     diagonal = matrix.diagonal()
     floor = np.where(diagonal > 0, diagonal, diagonal.max(initial=0) or 1.0)
     single = factor.dtype == np.float32
-    for shift in SHIFTS[:1] if single else SHIFTS:
+    for shift in ROUGH_SHIFTS if single else SHIFTS:
         for j in range(0, len(matrix), STRIP):
             factor[j:, j : j + STRIP] = matrix[j:, j : j + STRIP]
         np.fill_diagonal(factor, diagonal + shift * floor)

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from momentsip.algebra import dense
 from momentsip.algebra.dense import Array, stack_product, symmetrize
@@ -26,6 +26,10 @@ class Pair(Protocol):
     dual: Array
     inverse: Array  # minus the barrier's gradient at the primal point
     degree: int
+    frame: Any  # a change of basis that the pair works in, or None
+
+    def gram(self) -> Array:
+        """The dual point in the cone's own form."""
 
     def lift(self, v: Array) -> Array: ...
 
@@ -44,9 +48,16 @@ class Pair(Protocol):
         """The longest step up to `step` that stays in both cones."""
 
 
-class _VectorPair:
-    primal: Array
+class _PlainPair:
     dual: Array
+    frame = None
+
+    def gram(self) -> Array:
+        return self.dual
+
+
+class _VectorPair(_PlainPair):
+    primal: Array
     weigh: Any
     second_order: Any
 
@@ -144,7 +155,7 @@ class SecondOrderPair(_VectorPair):
         return step
 
 
-class MatrixPair:
+class MatrixPair(_PlainPair):
     def __init__(self, cone: MatrixCone, primal: Array, dual: Array) -> None:
         self.primal, self.dual, self.degree = primal, dual, cone.count * cone.size
         self.lift, self.lower = cone.lift, cone.lower
@@ -165,6 +176,12 @@ class MatrixPair:
         """Make W the inverse Hessian of the barrier at the dual point."""
         self.inverse = self.dual
         self.roots = self.roots and (self.roots[0], None)
+
+    def halves(self, basis: Array) -> list[Array]:
+        """Matrices A with A'A = P inv(S) P' and P X P'; just one if those are the same."""
+        trmm = blas.get_blas_funcs("trmm", (basis,))
+        roots = zip(self.roots, (1, 0))
+        return [trmm(1.0, r, basis.T, lower=1, trans_a=k) for r, k in roots if r is not None]
 
     def weigh(self, change: Array) -> Array:
         return symmetrize(stack_product(self.dual, stack_product(change, self.inverse)))

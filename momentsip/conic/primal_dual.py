@@ -27,8 +27,9 @@ from momentsip.algebra.series import compact
 from momentsip.budget import Budget
 from momentsip.conic.cones import Interpolant, MatrixCone, lift
 from momentsip.conic.kkt import make_normal
-from momentsip.conic.pairs import make_pair
+from momentsip.conic.pairs import is_interior
 from momentsip.conic.program import ConicProgram, ConicSolution
+from momentsip.conic.scaled import first_frame, pair_in_frame
 from momentsip.conic.schur import Plan, make_plan
 from momentsip.conic.termination import Monitor, Point, Residuals
 
@@ -38,6 +39,7 @@ BACK_OFF = 0.7
 ROUGH_SIZE = 450  # from this many unknowns on, early iterations factor in single precision
 ROUGH_STEP = 0.1  # until a step gets this short,
 ROUGH_ERROR = 4e-3  # or its error reaches this share of the residual
+INWARDS = (0.0, 1e-6, 1e-4, 1e-2)  # shares by which s moves, if single precision left it outside
 REFINE_ABOVE = 0.05  # refine when a step's error is this share of the residual that it reduces
 
 
@@ -66,13 +68,29 @@ class _Solver:
         # The dual starts at the size that the cost asks of it, which saves an iteration or two.
         pull = abs(program.G).T @ np.abs(program.lower(centres))
         size = np.abs(program.cost).max() / (pull.max() or 1.0) or 1.0
-        self.pairs = [make_pair(c, e, size * e) for c, e in zip(program.cones, centres)]
+        self._enter(list(map(first_frame, program.cones)), [(e, size * e) for e in centres])
         self.degree = 1 + sum(pair.degree for pair in self.pairs)
         self.order = list(range(len(self.pairs)))  # cones that limited a step come first
         self.s = np.concatenate([cone.identity() for cone in program.cones])
-        self.x = program.lower([pair.dual for pair in self.pairs])
+        self.x = self._lower([pair.dual for pair in self.pairs])
         self.z, self.y = np.zeros(len(program.cost)), np.zeros(len(program.f))
         self.tau, self.kappa = 1.0, float(size)
+
+    def _enter(self, frames: list[Array | None], points: list[tuple[Array, Array]]) -> None:
+        parts = zip(self.program.cones, frames, points)
+        self.pairs = [pair_in_frame(c, frame, *at, self.normal.rough) for c, frame, at in parts]
+
+    def _in_double_precision(self) -> None:
+        """Rebuild the scaled pairs from s and X, so that no single-precision error is kept."""
+        for i, (cone, span) in enumerate(zip(self.program.cones, self.program.spans)):
+            if self.pairs[i].frame is not None:
+                for share in INWARDS:
+                    self.s[span] += share * np.abs(self.s[span]).max() * cone.identity()
+                    if is_interior(cone, primal := lift(cone, self.s[span])):
+                        break
+                gram = self.pairs[i].gram()
+                self.pairs[i] = pair_in_frame(cone, first_frame(cone), primal, gram, False)
+                self.x[span] = self.pairs[i].lower(self.pairs[i].dual)
 
     def point(self) -> tuple[Point, Residuals]:
         p = self.program
@@ -81,7 +99,7 @@ class _Solver:
         self.re = mm(self.E, self.z) - p.f * self.tau
         self.rs = mm(self.G, self.z) + p.h * self.tau - self.s
         self.gap = dot(self.s, self.x) + self.tau * self.kappa
-        duals = [pair.dual for pair in self.pairs]
+        duals = [pair.gram() for pair in self.pairs]
         point = Point(self.z, self.y, self.s, self.x, self.tau, self.kappa, duals)
         return point, Residuals(self.rd, self.re, self.rs)
 
@@ -179,6 +197,7 @@ class _Solver:
         The step's own matrices become the new point, which saves a quarter of the memory.
         """
         starts = [(pair.primal, pair.dual) for pair in self.pairs]
+        frames = [pair.frame for pair in self.pairs]
         ends = list(zip(step.primal, step.dual))
         self.normal.rough &= length > ROUGH_STEP
         for attempt in range(6):
@@ -189,17 +208,29 @@ class _Solver:
                 end *= BACK_OFF if attempt else length
                 end += start
             try:
-                self.pairs = [make_pair(cone, *at) for cone, at in zip(self.program.cones, ends)]
+                self._enter(frames, ends)
                 break
             except LinAlgError:
                 length *= BACK_OFF
         else:
-            self.pairs = [make_pair(cone, *at) for cone, at in zip(self.program.cones, starts)]
+            self._enter(frames, starts)
             raise LinAlgError("no step stays inside the cones")
         self.z, self.y = self.z + length * step.dz, self.y + length * step.dy
         self.s, self.x = self.s + length * step.ds, self.x + length * step.dx
         self.tau *= 1 + length * step.delta
         self.kappa += length * step.dkappa
+
+    def advance(self) -> None:
+        """One iteration. A failure in single precision only ends that phase."""
+        was_rough = self.normal.rough
+        try:
+            self.iterate()
+        except LinAlgError:
+            if not was_rough:
+                raise
+            self.normal.rough = False
+        if was_rough and not self.normal.rough:
+            self._in_double_precision()
 
     def iterate(self) -> None:
         self.factor()
@@ -247,11 +278,8 @@ def solve_primal_dual(program: ConicProgram, tol: float, budget: Budget) -> Coni
             if monitor.done(*solver.point()):
                 break
             budget.check()
-            was_rough = solver.normal.rough
             try:
-                solver.iterate()
+                solver.advance()
             except LinAlgError:
-                if not was_rough:
-                    break
-                solver.normal.rough = False
+                break
     return monitor.solution("dense" if solver.normal.is_dense else "sparse")

@@ -170,33 +170,26 @@ class InterpolantPlan(_GatherPlan):
 
     def __init__(self, cone: Interpolant, rows: Matrix) -> None:
         super().__init__(rows)
-        self.basis = np.asfortranarray(cone.basis.T)
-        self.single = self.basis.astype(np.float32)
+        self.cone = cone
 
     def add(self, pair: Any, normal: Normal, r: Array) -> Array:
-        dual_root, inverse_root = pair.roots
         by_panels = self.is_run and self.dim > 2 * PANEL
-        basis = self.single if normal.rough and by_panels else self.basis
-        trmm, gemm, gemv = blas.get_blas_funcs(("trmm", "gemm", "gemv"), (basis,))
-        roots = enumerate((inverse_root, dual_root))  # one is None when X and inv(S) are the same
-        halves = [
-            trmm(1.0, root, basis, lower=1, trans_a=k) for k, root in roots if root is not None
-        ]
+        halves = pair.halves(self.cone.single if normal.rough and by_panels else self.cone.basis)
         a, b = halves[0], halves[-1]
         if not by_panels:
             share = mm(a.T, a) * mm(b.T, b)
             self.put(normal, share)
             return mm(share, r)
-        signs = self.rows.data.astype(basis.dtype)
-        a, r, out = (
-            a if self.is_plain else a * signs,
-            (r / signs).astype(a.dtype),
-            np.zeros(self.dim),
-        )
+        gemm, gemv = blas.get_blas_funcs(("gemm", "gemv"), (a,))
+        signs, out = self.rows.data.astype(a.dtype), np.zeros(self.dim)
+        r = (r / signs).astype(a.dtype)
         for j in range(0, self.dim, PANEL):
             k = min(j + PANEL, self.dim)
             panel = gemm(1.0, a[:, j:], a[:, j:k], trans_a=1)
-            panel *= gemm(1.0, b[:, j:], b[:, j:k], trans_a=1)
+            panel *= panel if a is b else gemm(1.0, b[:, j:], b[:, j:k], trans_a=1)
+            if not self.is_plain:
+                panel *= signs[j:, None]
+                panel *= signs[j:k]
             normal.add_panel(self.columns[j:], panel)
             out[k:] += gemv(1.0, panel, r[j:k])[k - j :]
             out[j:k] += gemv(1.0, panel, r[j:], trans=1)

@@ -15,6 +15,7 @@ WEAK_RAY = 1e-5  # a stalled solve still reports a ray this good
 PATIENCE = 12  # iterations without progress, far from a solution
 FAR, EXHAUSTED = 1e-3, 1e-20  # a falling gap counts as progress between these
 NEAR, NEAR_PATIENCE = 1e-6, 3  # close to one, later iterates only get worse
+SPOILT = 100.0  # and one that is so much worse is not recovered from
 OBJECTIVE_FLOOR = 0.1  # of the program's unit
 
 
@@ -72,7 +73,8 @@ class Monitor:
 
     def done(self, at: Point, residuals: Residuals) -> bool:
         self.iterations += 1
-        for verdict, score in self._scores(at, residuals).items():
+        scores = self._scores(at, residuals)
+        for verdict, score in scores.items():
             if score < self._score(verdict):
                 # Matrices are large, so a ray's are kept only once it may be reported.
                 useful = verdict is Verdict.OPTIMAL or score <= WEAK_RAY
@@ -88,7 +90,8 @@ class Monitor:
         ray = min(self._score(Verdict.INFEASIBLE), self._score(Verdict.UNBOUNDED))
         wait = self.patience * (NEAR_PATIENCE if error < NEAR else PATIENCE)
         stuck = self.iterations - self._progress >= wait
-        return error <= self.tol or ray <= RAY_TOLERANCE or stuck
+        spoilt = error < NEAR and scores[Verdict.OPTIMAL] > SPOILT * error
+        return error <= self.tol or ray <= RAY_TOLERANCE or stuck or spoilt
 
     def solution(self, route: str) -> ConicSolution:
         p = self.program

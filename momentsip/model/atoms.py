@@ -48,6 +48,20 @@ class _Atom(sp.Expr):
     is_commutative = True
     is_number = False
 
+    def __le__(self, other: Any) -> Any:
+        return self._related(sp.Le, other)
+
+    def __ge__(self, other: Any) -> Any:
+        return self._related(sp.Ge, other)
+
+    def _related(self, relation: type, other: Any) -> Any:
+        """Left unevaluated, which spares SymPy a search through the other side's assumptions."""
+        try:
+            side = sp.sympify(other, strict=True)
+        except sp.SympifyError:
+            return NotImplemented
+        return relation(self, side, evaluate=False) if isinstance(side, sp.Expr) else NotImplemented
+
     def _latex(self, printer: Any) -> str:
         return str(printer._print(sp.Symbol(self._sympystr(printer))))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy import sparse
 
 from momentsip.conic.cones import (
@@ -15,6 +16,7 @@ from momentsip.conic.cones import (
 )
 from momentsip.conic.kkt import DenseNormal, SparseNormal
 from momentsip.conic.pairs import barrier_pair, is_interior, make_pair
+from momentsip.conic.scaled import ScaledPair
 from momentsip.conic.schur import make_plan
 
 
@@ -137,3 +139,19 @@ def test_schur_complement(cone, backend):
     np.testing.assert_allclose(
         normal.solve(rows.T @ weigh(rows @ u) + u, np.zeros(0))[0], u, atol=1e-9
     )
+
+
+@pytest.mark.parametrize(("rough", "tol"), [(False, 1e-11), (True, 1e-4)])
+def test_nesterov_todd_scaling_against_the_geometric_mean(rough, tol):
+    cone = CONES["interpolant large"]
+    s, x = (lift(cone, inner_point(cone, seed) ** 8) for seed in (1, 2))
+    pair = ScaledPair(cone, np.eye(cone.size), s, x, rough)
+    mean = x[0] @ scipy.linalg.sqrtm(np.linalg.inv(s[0] @ x[0])).real  # W with W S W = X
+    share, r = (cone.basis @ mean @ cone.basis.T) ** 2, direction(cone, 3)
+    normal = DenseNormal(np.zeros((0, cone.dim)))
+    weighed = make_plan(cone, sparse.eye_array(cone.dim, format="csr")).add(pair, normal, r)
+    np.testing.assert_allclose(np.tril(normal.H), np.tril(share), atol=tol)
+    np.testing.assert_allclose(weighed, share @ r, atol=tol)
+    np.testing.assert_allclose(pair.lower(pair.weigh(pair.lift(r))), share @ r, atol=tol)
+    np.testing.assert_allclose(pair.gram(), x, atol=tol)
+    np.testing.assert_allclose(pair.lift(inner_point(cone, 1) ** 8), pair.primal, atol=tol)

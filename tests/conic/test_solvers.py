@@ -73,7 +73,7 @@ def test_rays_are_certificates(solver):
     np.testing.assert_allclose(found.z, [1, 1], atol=1e-6)
 
 
-@pytest.mark.parametrize(("n", "order"), [(1, 30), (1, 125), (2, 6), (3, 3)])
+@pytest.mark.parametrize(("n", "order"), [(1, 30), (1, 125), (2, 6), (3, 3), (3, 6)])
 def test_both_native_solvers_agree_on_envelopes_in_few_iterations(n, order):
     relaxation = envelope(n, 2 * order).relax(order)
     default, barrier = relaxation.solve(), relaxation.solve("skajaa-ye")
