@@ -55,8 +55,8 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
 
 
 def stack_product(a: Array, b: Array) -> Array:
-    """Products of two stacks of shape (count, L, L)."""
-    if a.shape[1] ** 3 < UNTHREADED_FLOPS:
+    """Products of two stacks of matrices."""
+    if not len(a) or a[0].size * b.shape[2] < UNTHREADED_FLOPS:
         return a @ b
     return mm(a[0], b[0])[None] if len(a) == 1 else np.stack([mm(p, q) for p, q in zip(a, b)])
 
@@ -91,6 +91,21 @@ def invert_lower(a: Array) -> Array:
         out[:, i] -= np.einsum("bk,bkj->bj", a[:, i, :i], out[:, :i])
         out[:, i] /= a[:, i, i, None]
     return out
+
+
+def eigh(a: Array) -> tuple[Array, Array]:
+    """Eigenvalues in increasing order, and eigenvectors, of a symmetric stack."""
+    if not len(a) or a.shape[1] ** 3 < UNTHREADED_FLOPS:
+        return np.linalg.eigh(a)
+    values, vectors = zip(*(scipy.linalg.eigh(one, driver="evd", check_finite=False) for one in a))
+    return np.stack(values), np.stack(vectors)
+
+
+def solve(a: Array, b: Array) -> Array:
+    """Solutions (count, L) of a stack of regular systems, with one right side each."""
+    if not len(a) or a.shape[1] ** 3 < UNTHREADED_FLOPS:
+        return np.linalg.solve(a, b[..., None])[..., 0]
+    return np.stack([lapack.dgesv(one, right)[2] for one, right in zip(a, b)])
 
 
 def least_squares(a: Array, b: Array, cutoff: float = 1e-13) -> Array:

@@ -86,6 +86,11 @@ def solution_set(nonnegative: Sequence[fmpq_poly], zero: Sequence[fmpq_poly] = (
 
     A point that only a rounding of the data excludes is kept.
     """
+    if not zero and all(p.degree() == 1 for p in nonnegative):  # a range that was stated as such
+        low = max((-p[0] / p[1] for p in nonnegative if p[1] > 0), default=None)
+        high = min((-p[0] / p[1] for p in nonnegative if p[1] < 0), default=None)
+        if low is None or high is None or low < high:
+            return [(low, high)]
     conditions = [*nonnegative, *zero, *(-p for p in zero)]
     roots = [{*real_roots(p), *_near_roots(p)} for p in conditions]
     cuts = sorted(set().union(*roots))

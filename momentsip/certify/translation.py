@@ -62,7 +62,7 @@ def _rationalized(e: Any) -> Any:
         return sp.And(*map(_rationalized, e.args))
     if isinstance(e, sp.Rel):
         return type(e)(*map(_rationalized, e.args), evaluate=False)
-    floats = {f: to_sympy(number(f)) for f in nodes(e) if isinstance(f, sp.Float)}
+    floats = {f: to_sympy(number(f)) for f in e.atoms(sp.Float)}
     return e.xreplace(floats) if floats else e
 
 

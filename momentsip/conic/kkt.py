@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
-from momentsip.algebra.dense import Array, Matrix, as_dense, mm, nonzero_or_one
+from momentsip.algebra.dense import Array, Matrix, as_dense, dot, mm, nonzero_or_one
 
 SPARSE_SIZE = 400  # fewer unknowns are always factored densely
 SPARSE_FILL = 0.12  # SuperLU is about this much slower per entry than dense Cholesky
@@ -23,6 +23,7 @@ STRIP = 256  # columns copied at once, so that the unused triangle is never touc
 SHORT_ROW = 40  # longer equalities would fill a sparse H through E'E
 SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6)  # relative to the diagonal
 ROUGH_SHIFTS = (0.0, 1e-6)  # the same in single precision
+KRYLOV_STEPS = 6
 PIVOT_THRESHOLD = 1e-8  # pivoting fills the factors, so it is kept for pivots that vanish
 STATIC_SHIFT = 1e-15  # keeps the sparse system regular under dependent equalities
 
@@ -250,6 +251,32 @@ class SparseNormal(Normal):
         right = np.concatenate([p + self.E.T @ (self._rho * q), q]) if self.p else p
         out = self._scale * self._lu.solve((self._scale * right)[self._order])[self._places]
         return out[: self.n], -out[self.n :]
+
+
+def solve_accurately(
+    normal: Normal, apply: Callable[[Array, Array], Array], p: Array, count: int, enough: float
+) -> tuple[Array, Array]:
+    """Solve `apply(u, v)` = H u - E'v = p with E u = 0, for `count` rows of E.
+
+    The method is generalized conjugate residuals, preconditioned by the factor. Near the end a few
+    eigenvalues of H are lost to rounding, and plain refinement stalls on them.
+    """
+    known: list[tuple[Array, Array]] = []
+    found = np.zeros(len(p) + count)
+    for _ in range(KRYLOV_STEPS):
+        direction = np.concatenate(normal.solve(p, np.zeros(count)))
+        effect = apply(direction[: len(p)], direction[len(p) :])
+        for earlier, its_effect in known:
+            overlap = dot(effect, its_effect)
+            direction, effect = direction - overlap * earlier, effect - overlap * its_effect
+        if not (size := np.sqrt(dot(effect, effect))) > 0:
+            break
+        known.append((direction / size, effect / size))
+        amount = dot(effect, p) / size**2
+        found, p = found + amount * direction, p - amount * effect
+        if np.abs(p).max() <= enough:
+            break
+    return found[: len(p)], found[len(p) :]
 
 
 def prefers_sparse(unknowns: float, entries: float) -> bool:

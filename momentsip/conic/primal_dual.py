@@ -26,7 +26,7 @@ from momentsip.algebra.dense import Array, dot, mm
 from momentsip.algebra.series import compact
 from momentsip.budget import Budget
 from momentsip.conic.cones import Interpolant, MatrixCone, lift
-from momentsip.conic.kkt import make_normal
+from momentsip.conic.kkt import make_normal, solve_accurately
 from momentsip.conic.pairs import is_interior
 from momentsip.conic.program import ConicProgram, ConicSolution
 from momentsip.conic.scaled import first_frame, pair_in_frame
@@ -158,11 +158,17 @@ class _Solver:
         self._refine(step, eta)
         return step
 
+    def _apply(self, u: Array, v: Array) -> Array:
+        """H u - E'v, without the rounding errors of the formed H."""
+        rows, parts = mm(self.G, u), zip(self.pairs, self.program.spans)
+        weighed = [pair.lower(pair.weigh(pair.lift(rows[span]))) for pair, span in parts]
+        return mm(self.Gt, np.concatenate(weighed)) - mm(self.Et, v)
+
     def _refine(self, step: _Step, eta: float) -> None:
         """Update the step itself, since recomputing it would bring its rounding errors back."""
         p, dtau, last = self.program, step.delta * self.tau, np.inf
         enough = max(REFINE_ABOVE * np.abs(self.rd).max(), 1e-15 * np.abs(self.pull).max())
-        for _ in range(REFINEMENTS):
+        for turn in range(REFINEMENTS):
             miss = mm(self.Gt, step.dx) + mm(self.Et, step.dy) - p.cost * dtau + eta * self.rd
             off = p.f * dtau - eta * self.re - mm(self.E, step.dz)
             size = np.abs(miss).max()
@@ -171,7 +177,10 @@ class _Solver:
             if size <= enough or size > last / 2:
                 return
             last = size
-            u, v = self.normal.solve(miss, off)
+            if turn:
+                u, v = solve_accurately(self.normal, self._apply, miss, len(off), enough)
+            else:
+                u, v = self.normal.solve(miss, off)
             change = mm(self.G, u)
             step.dz, step.dy, step.ds = step.dz + u, step.dy + v, step.ds + change
             for i, (pair, span) in enumerate(zip(self.pairs, p.spans)):

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from momentsip.algebra.dense import Array, Matrix
+from momentsip.algebra.dense import Array, Matrix, mm
 from momentsip.conic.cones import Cone, MatrixCone
 
 
@@ -42,6 +42,10 @@ class ConicProgram:
         parts = (c.lower(d) if isinstance(c, MatrixCone) else d for c, d in zip(self.cones, duals))
         return np.concatenate([np.zeros(0), *parts])
 
+    def dual_residual(self, s: ConicSolution) -> Array:
+        """cost - G'x - E'y, with x recomputed from the dual matrices; for a ray, without cost."""
+        return self.cost * (not s.is_ray) - mm(self.E.T, s.y) - self.G.T @ self.lower(s.duals)
+
 
 class Verdict(Enum):
     """What a solver believes. Nothing is reported to the user on its word alone."""
@@ -64,6 +68,7 @@ class ConicSolution:
     iterations: int = 0
     error: float = np.inf  # the largest relative residual or gap
     route: str = ""  # how it was solved, for the history
+    dualized: bool = False  # the dual had fewer unknowns, and was solved in its place
 
     @property
     def is_ray(self) -> bool:

@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from momentsip.algebra.dense import Array, mm, symmetrize
+from momentsip.algebra.dense import Array, eigh, mm, nonzero_or_one, stack_product, symmetrize
 from momentsip.budget import Budget
-from momentsip.conic.cones import Cone, MatrixCone, Nonnegative
+from momentsip.conic.cones import Cone, MatrixCone, Nonnegative, lift
 from momentsip.conic.kkt import make_normal
 from momentsip.conic.pairs import make_pair
 from momentsip.conic.program import ConicProgram, ConicSolution
@@ -22,6 +22,7 @@ from momentsip.conic.schur import make_plan
 
 STEPS = 10
 DAMPING = 0.85  # of the way to the boundary, when a full step does not fit
+TURNS, TURNED = 3, 1e-11  # the most steps, and the share of the cost that is enough
 ROUNDING = 2e-14  # a residual below this share of its terms is rounding
 
 
@@ -31,10 +32,12 @@ def clip_to_cone(cone: Cone, dual: Array) -> Array:
         return np.maximum(dual, 0)
     if not isinstance(cone, MatrixCone):
         return dual
-    values, vectors = np.linalg.eigh(dual)
+    values, vectors = eigh(dual)
     if values.min() >= 0:
         return dual
-    return symmetrize((vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2))
+    return symmetrize(
+        stack_product(vectors * np.maximum(values, 0)[:, None], vectors.swapaxes(1, 2))
+    )
 
 
 def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> tuple[ConicSolution, bool]:
@@ -84,3 +87,55 @@ def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> tuple[C
     duals = [clip_to_cone(cone, d) for cone, d in zip(p.cones, solution.duals)]
     solution = replace(solution, duals=duals)
     return solution, full and residual(solution)[1] <= ROUNDING
+
+
+def _turned(p: ConicProgram, s: ConicSolution, budget: Budget) -> ConicSolution:
+    """Levenberg-Marquardt steps on the square roots: (I + D) X (I + D) is always semidefinite."""
+    plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
+    normal = make_normal(p.E, sum(plan.entries for plan in plans))
+    ones = [lift(cone, cone.identity()) for cone in p.cones]
+    r, reach = p.dual_residual(s), np.abs(p.G.T @ p.lower(ones)).max()
+    for _ in range(TURNS):
+        budget.check()
+        damping = np.abs(r).max() / reach
+        try:
+            normal.clear()
+            for plan, cone, one, dual in zip(plans, p.cones, ones, s.duals):
+                plan.add(make_pair(cone, one, dual + damping * one), normal, np.zeros(cone.dim))
+            normal.factor()
+        except LinAlgError:
+            break
+        u, v = normal.solve(r, np.zeros(len(p.f)))
+        rows, duals = p.G @ u / 2, []
+        for cone, span, one, dual in zip(p.cones, p.spans, ones, s.duals):
+            turn = one + lift(cone, rows[span])
+            if isinstance(cone, MatrixCone):
+                duals.append(symmetrize(stack_product(turn, stack_product(dual, turn))))
+            else:
+                duals.append(turn**2 * dual)
+        left = p.dual_residual(trial := replace(s, y=s.y - v, duals=duals))
+        if not np.abs(left).sum() < np.abs(r).sum():
+            break
+        s, r = trial, left
+        if np.abs(r).sum() < TURNED * np.abs(p.cost).sum():
+            break
+    return s
+
+
+def _absorbed(p: ConicProgram, s: ConicSolution) -> ConicSolution:
+    """The residual spread over the entries of the first cone that hold each unknown."""
+    rows = p.G[p.spans[0]]
+    shares = p.dual_residual(s) / nonzero_or_one(rows.multiply(rows).sum(axis=0))
+    return replace(s, duals=[s.duals[0] + lift(p.cones[0], rows @ shares), *s.duals[1:]])
+
+
+def refit(p: ConicProgram, near: ConicSolution, budget: Budget) -> ConicSolution:
+    """A dual point in the cones, from one that solved the program with a slightly different cost.
+
+    Its matrices are nearly singular and their kernels have to turn, which X D X cannot do. If the
+    dual was solved instead, the Schur complement is too large to form, but the first cone then
+    holds nearly every unknown once.
+    """
+    with np.errstate(all="ignore"):
+        s = _absorbed(p, near) if near.dualized else _turned(p, near, budget)
+    return replace(s, duals=list(map(clip_to_cone, p.cones, s.duals)))

@@ -66,15 +66,14 @@ def solve_conic(
     program: ConicProgram, solver: str = "native", tol: float = 1e-8, budget: Budget | None = None
 ) -> ConicSolution:
     """Solve with a solver named by `resolve_solver`. Raises `OutOfTime` past the deadline."""
-    undos, side, cones = [], "", program.cones
+    undos, cones = [], program.cones
     native = solver in NATIVE_SOLVERS
-    if native and _gram_side_is_smaller(program):
+    if dualized := native and _gram_side_is_smaller(program):
         program, undo = presolve.dualize(program)
         undos.append(undo)
-        side = ", Gram side"
     try:
         if native:
-            program, undo = presolve.eliminate(program, any_row=bool(side))
+            program, undo = presolve.eliminate(program, any_row=dualized)
             undos.append(undo)
         program, undo = presolve.independent_rows(program)
         undos.append(undo)
@@ -83,7 +82,7 @@ def solve_conic(
             undos.append(undo)
         if not program.cones:
             solution = _solve_without_cones(program)
-        elif solver in NATIVE_SOLVERS:
+        elif native:
             solution = NATIVE_SOLVERS[solver](program, tol, budget or Budget())
         else:
             solution = solve_with_picos(program, solver, tol, budget or Budget())
@@ -91,6 +90,6 @@ def solve_conic(
         solution = decided.solution
     for undo in reversed(undos):
         solution = undo(solution)
-    if side or solver not in NATIVE_SOLVERS:  # these dual points were not factored by us
+    if dualized or not native:  # these dual points were not factored by us
         solution = replace(solution, duals=list(map(clip_to_cone, cones, solution.duals)))
-    return replace(solution, route=solution.route + side)
+    return replace(solution, route=solution.route + ", Gram side" * dualized, dualized=dualized)

@@ -46,12 +46,13 @@ def _has_matrices(model: Model) -> bool:
 
 def _prefers_conic_form(model: Model) -> bool:
     """Whether a problem with no ForAll is better off as a conic program, if it is convex."""
-    kinks = model.objective.atoms(sp.Abs, sp.Max, sp.Min)
-    roots = [p for p in model.objective.atoms(sp.Pow) if not p.exp.is_integer and not p.is_number]
+    inside = nodes(model.objective)
+    kinks = [e for e in inside if isinstance(e, sp.Abs | sp.Max | sp.Min)]
+    roots = [e for e in inside if e.is_Pow and not e.exp.is_integer and not e.is_number]
     if len(kinks) > FEW_KINKS or roots or _has_matrices(model):
         return True
     n = len(model.variables)
-    return n > FEW_VARIABLES and (n <= MANY_VARIABLES or len(nodes(model.objective)) > SPARSE * n)
+    return n > FEW_VARIABLES and (n <= MANY_VARIABLES or len(inside) > SPARSE * n)
 
 
 def _run_polynomial(model: Model, method: Moment, progress: Progress) -> None:

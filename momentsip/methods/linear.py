@@ -140,8 +140,9 @@ class Hierarchy:
                 return
             unviolated = min((m.least for m in trial.minima), default=0) > -1e-9
             promising = unviolated and meets_lower(current.witness.objective(trial.w))
-            if promising and self._closes(current, current.recertified(trial)):
-                return
+            for certify in (current.refitted, current.recertified) if promising else ():
+                if self._closes(current, certify(trial)):
+                    return
         if self._closes(current, current.first):
             return
         current.exchange(current.value - progress.allowance(current.value) / 10)

@@ -10,7 +10,7 @@ import numpy as np
 
 from momentsip.algebra.exact import Poly, rational
 from momentsip.algebra.frame import Frame
-from momentsip.algebra.roots import WHOLE, Span, is_finite
+from momentsip.algebra.roots import Span, is_finite
 from momentsip.algebra.series import Series
 from momentsip.errors import ProblemTooLargeError
 from momentsip.methods.polynomial import solve_polynomial
@@ -118,12 +118,6 @@ class RelaxationOracle:
         if bounds is None:
             return None
         polys = (*bounds.rest.inequalities, *bounds.rest.equalities)
-        if (
-            len(polys) == 1
-            and len(bounds.covered) == region.n
-            and bounds.stated == [WHOLE] * region.n
-        ):
-            return spans  # a ball or the like: its own box is tight
         landscape = Landscape(make_domain(bounds, frame))
         if not len(landscape.samples):
             return None if self.minimum(region, Poly()).bound == math.inf else spans

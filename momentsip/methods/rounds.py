@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -107,6 +107,7 @@ class Round:
         self.solved: Solved = assembly.solve(
             settings.solver, conic_tolerance(settings), settings.budget
         )
+        self._unsure = [i for i, land in enumerate(landscapes) if not land.exhaustive]
         self.witness = Witness(self.sip, self.scaled, landscapes)
         self.ratios = np.array(
             [b.scale / own.scale for own, b in zip(self.sip.blocks, self.program.blocks)]
@@ -210,17 +211,29 @@ class Round:
                 minima[i] = Minima(both, self.slack(i, w)(both)[:, 0])
         return self._trial(w, minima, self.solved)
 
+    def _with_depths(
+        self, trial: Trial, blocks: list[int], depth: Callable[[int], float]
+    ) -> Trial | None:
+        depths = trial.depths.copy()
+        for i in blocks:
+            depths[i] = min(depths[i], max(depth(i), -trial.minima[i].least))
+        return replace(trial, depths=depths) if blocks else None
+
+    def refitted(self, trial: Trial) -> Trial | None:
+        """The trial with the relaxation's certificates adapted to it, for an iteration or two."""
+        blocks = [i for i in self._unsure if i not in self.emphasis]
+        budget = self.settings.budget
+        return self._with_depths(trial, blocks, lambda i: self.solved.defect_at(i, trial.w, budget))
+
     def recertified(self, trial: Trial) -> Trial | None:
         """The trial with certificates of its own, from the lower-level problems."""
-        depths = trial.depths.copy()
-        unsure = [i for i, land in enumerate(self.landscapes) if not land.exhaustive]
-        if not unsure or sum(self.plan.estimates[i].flops for i in unsure) > RECHECK_WORK:
-            return None
-        for i in unsure:
+
+        def depth(i: int) -> float:
             block, shape = self.program.blocks[i], self.plan.shapes[i]
-            depth = certified_depth(block, self.slack(i, trial.w), shape, self.settings)
-            depths[i] = min(depths[i], max(depth, -trial.minima[i].least))
-        return replace(trial, depths=depths)
+            return certified_depth(block, self.slack(i, trial.w), shape, self.settings)
+
+        affordable = sum(self.plan.estimates[i].flops for i in self._unsure) <= RECHECK_WORK
+        return self._with_depths(trial, self._unsure if affordable else [], depth)
 
     @cached_property
     def _restored(self) -> Solved:
@@ -244,7 +257,7 @@ class Round:
 
     def restored(self) -> Trial | None:
         """The first trial with its certificate's residual absorbed in the Gram matrices."""
-        if all(land.exhaustive for land in self.landscapes):
+        if not self._unsure:
             return None
         w = feasibility.onto_finite_rows(self.program, self._restored.x)
         minima = self.search(w, [[m.points] for m in self.first.minima], 0)

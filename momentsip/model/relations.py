@@ -38,11 +38,11 @@ def brief(value: Any) -> str:
 
 
 def nodes(*expressions: sp.Basic) -> set[sp.Basic]:
-    """Every distinct subexpression."""
+    """Every distinct subexpression but the floats, which SymPy is slow to hash."""
     seen, pending = set(), list(expressions)
     while pending:
         e = pending.pop()
-        if e not in seen:
+        if not (e.is_Float or e in seen):
             seen.add(e)
             pending.extend(e.args)
     return seen

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentsip.algebra import bases
-from momentsip.algebra.dense import Array, least_squares
+from momentsip.algebra.dense import Array, eigh, least_squares
 from momentsip.algebra.functional import Functional, flat_order
 from momentsip.reductions.program import Block
 from momentsip.relax.module import Module
@@ -93,7 +93,7 @@ def _gaussian(moments: Functional, n: int) -> Array:
     """The mean, and draws with the measure's covariance, for when atoms cannot be read."""
     second = moments.matrix(np.arange(n), 1)
     mean = second[0, 1:] / second[0, 0]
-    values, vectors = np.linalg.eigh(second[1:, 1:] / second[0, 0] - np.outer(mean, mean))
+    (values,), (vectors,) = eigh((second[1:, 1:] / second[0, 0] - np.outer(mean, mean))[None])
     if values[-1] < AGREEMENT**2:
         return mean[None]
     draws = (

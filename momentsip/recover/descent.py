@@ -8,12 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
-from momentsip.algebra.dense import Array, largest, nonzero_or_one
+from momentsip.algebra import dense
+from momentsip.algebra.dense import Array, largest, nonzero_or_one, stack_product
 from momentsip.algebra.series import Jet, Series
 
 SPARSE_VARIABLES = 120  # above this, Newton systems are sparse and solved one start at a time
+BAND_FILL = 20  # a band with up to so many times the nonzero entries beats sparse elimination
+SHIFTS = (1e-13, 1e-6, 1e-3, 0.03, 1.0, 30.0, 1e3)  # relative to the diagonal
 ITERATIONS = 60
 PROJECTIONS = 40
 TRIALS = np.array(
@@ -25,10 +30,28 @@ REACH = 0.5  # the longest step, relative to the box or to the distance from the
 ESCAPED = 1e9  # a point this far out has left for infinity
 
 
+def _banded_newton(band: Array, gradient: Array) -> Array:
+    diagonal = band[0].copy()
+    for shift in SHIFTS:
+        band[0] = diagonal + shift * nonzero_or_one(np.abs(diagonal))
+        _, step, info = lapack.dpbsv(band, gradient, lower=1)
+        if not info:
+            return -step
+    return -gradient
+
+
 def _sparse_newton(matrix: sparse.sparray, gradient: Array) -> Array:
     """Newton's step under the least diagonal shift that makes the matrix positive definite."""
+    matrix = sparse.csr_array(matrix)
+    place = np.argsort(order := reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    row, column = np.repeat(place, np.diff(matrix.indptr)), place[matrix.indices]
+    width, lower = 1 + (row - column).max(initial=0), row >= column
+    if width * len(place) <= BAND_FILL * max(matrix.nnz, len(place)):
+        band = np.zeros((width, len(place)))
+        band[(row - column)[lower], column[lower]] = matrix.data[lower]
+        return _banded_newton(band, gradient[order])[place]
     size = sparse.diags_array(nonzero_or_one(np.abs(matrix.diagonal())))
-    for shift in (1e-13, 1e-6, 1e-3, 0.03, 1.0, 30.0, 1e3):
+    for shift in SHIFTS:
         try:
             lu = splu(
                 (matrix + shift * size).tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}
@@ -43,12 +66,19 @@ def _sparse_newton(matrix: sparse.sparray, gradient: Array) -> Array:
 def _dense_newton(matrices: Array, gradients: Array) -> Array:
     scale = np.abs(np.einsum("bii->bi", matrices))
     scale = 1 / np.sqrt(np.maximum(scale, 1e-10 * scale.max(axis=1, keepdims=True) + 1e-100))
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrices * scale[:, None] * scale[..., None]))
-    along = -np.einsum("bij,bi->bj", vectors, gradients * scale) / np.maximum(np.abs(values), 1e-13)
+    matrices = np.nan_to_num(matrices * scale[:, None] * scale[..., None])
+    gradients, steps, rest = gradients * scale, np.empty_like(gradients), np.ones(len(scale), bool)
+    if scale.shape[1] > dense.SMALL:  # a definite matrix needs no eigenvalues
+        for k, matrix in enumerate(matrices):
+            root, steps[k], info = lapack.dposv(matrix, -gradients[k])
+            rest[k] = info or not root.diagonal().min() > 1e-5
+    values, vectors = dense.eigh(matrices[rest])
+    along = -np.einsum("bij,bi->bj", vectors, gradients[rest]) / np.maximum(np.abs(values), 1e-13)
     # At a saddle the gradient alone would never leave.
-    push = 0.02 / np.linalg.norm(vectors * scale[..., None], axis=1)
+    push = 0.02 / np.linalg.norm(vectors * scale[rest, :, None], axis=1)
     along = np.where((values < -1e-7) & (np.abs(along) < push), np.copysign(push, along), along)
-    return scale * np.einsum("bij,bj->bi", vectors, along)
+    steps[rest] = np.einsum("bij,bj->bi", vectors, along)
+    return scale * steps
 
 
 def _newton_step(jet: Jet, weights: Array, stiffness: Array) -> tuple[Array, Array]:
@@ -61,7 +91,7 @@ def _newton_step(jet: Jet, weights: Array, stiffness: Array) -> tuple[Array, Arr
         return _sparse_newton(matrix, gradient)[None], gradient[None]
     J = jet.jacobian()
     gradient = np.einsum("bk,bkn->bn", weights, J)
-    matrices = jet.hessian(weights) + (J * stiffness[..., None]).swapaxes(1, 2) @ J
+    matrices = jet.hessian(weights) + stack_product((J * stiffness[..., None]).swapaxes(1, 2), J)
     return _dense_newton(matrices, gradient), gradient
 
 
@@ -88,9 +118,9 @@ def _start(jet: Jet, floor: Array) -> tuple[Array, Array, Array]:
     near = np.abs(jet.values[:, 1:]) < 1e-4 * lengths
     if series.n <= SPARSE_VARIABLES and near.any():  # a start that is a solution then stays one
         rows = J[:, 1:] * (near / lengths)[..., None]
-        normal = np.nan_to_num(rows.swapaxes(1, 2) @ rows) + 1e-6 * np.eye(series.n)
-        fitted = rows @ np.linalg.solve(normal, np.nan_to_num(gain * J[:, 0])[..., None])
-        multipliers = np.maximum(fitted[..., 0] / lengths, floor)
+        normal = np.nan_to_num(stack_product(rows.swapaxes(1, 2), rows)) + 1e-6 * np.eye(series.n)
+        fitted = np.einsum("bkn,bn->bk", rows, dense.solve(normal, np.nan_to_num(gain * J[:, 0])))
+        multipliers = np.maximum(fitted / lengths, floor)
     return gain, lengths, multipliers
 
 
@@ -170,9 +200,9 @@ def project(
             lengths = np.linalg.norm(J, axis=2)
             scale = np.divide(binding, lengths, out=np.zeros_like(lengths), where=lengths > 1e-100)
             J = J * scale[..., None]
-            normal = J.swapaxes(1, 2) @ J + 1e-10 * np.eye(constraints.n)
+            normal = stack_product(J.swapaxes(1, 2), J) + 1e-10 * np.eye(constraints.n)
             right = np.einsum("bk,bkn->bn", jet.values * scale, J)
-            step = -np.linalg.solve(np.nan_to_num(normal), np.nan_to_num(right)[..., None])[..., 0]
+            step = -dense.solve(np.nan_to_num(normal), np.nan_to_num(right))
         points[live] += _capped(step, points[live])
         live = live[
             np.abs(step).max(axis=1) > 2e-16 * np.maximum(1, np.abs(points[live]).max(axis=1))

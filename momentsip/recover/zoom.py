@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentsip.algebra.dense import Array
+from momentsip.algebra.dense import Array, cholesky, invert_lower
 from momentsip.relax.module import Multiplier
 
 RIDGE = 1e-13  # added to X so that its inverse can be trusted; the gap grows to match
@@ -23,13 +23,15 @@ def minimizer_box(
     """Lowest and highest coordinates. `reach` bounds the coordinates beforehand."""
     low, high = np.full(n, -np.inf), np.full(n, np.inf)
     for square, gram in zip(squares, grams):
+        if square.weight.degree:
+            continue
         degrees = square.rows.sum(axis=1)
         linear, constant = np.flatnonzero(degrees == 1), np.flatnonzero(degrees == 0)
-        if square.weight.degree or not len(linear):
+        if not len(linear):
             continue
         ridge = RIDGE * max(np.trace(gram), 1e-300)
         try:
-            root = np.linalg.inv(np.linalg.cholesky(gram + ridge * np.eye(len(gram))))
+            root = invert_lower(cholesky((gram + ridge * np.eye(len(gram)))[None]))[0]
         except np.linalg.LinAlgError:
             continue
         forms, centres = root[:, linear], np.zeros(len(linear))

@@ -33,9 +33,13 @@ from momentsip.reductions.unknowns import Unknowns
 def bound_region(region: Region, oracle: Oracle | None) -> Bounds | None:
     """Bounds, from a relaxation where the cheap ones fail; None if the region is empty."""
     bounds = find_bounds(region)
-    if bounds is None or oracle is None or not (bounds.rest.inequalities or bounds.rest.equalities):
+    if bounds is None or oracle is None:
         return bounds
-    frame = guess_frame([*bounds.rest.inequalities, *bounds.rest.equalities], bounds.spans)
+    polys, n = [*bounds.rest.inequalities, *bounds.rest.equalities], region.n
+    # The box of a ball or the like is already tight.
+    if not polys or (len(polys) == 1 and len(bounds.covered) == n and bounds.stated == [WHOLE] * n):
+        return bounds
+    frame = guess_frame(polys, bounds.spans)
     spans = oracle.enclose(region, bounds.spans, frame)
     if spans is None:
         return None

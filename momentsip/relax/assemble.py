@@ -20,7 +20,7 @@ from momentsip.algebra.functional import Functional
 from momentsip.budget import Budget
 from momentsip.conic.cones import Cone, Nonnegative
 from momentsip.conic.program import ConicProgram, ConicSolution, Verdict
-from momentsip.conic.restoration import restore
+from momentsip.conic.restoration import refit, restore
 from momentsip.conic.solve import NATIVE_SOLVERS, solve_conic
 from momentsip.reductions.program import Block, LinearSIP
 from momentsip.relax.cost import Estimate, estimate
@@ -295,8 +295,7 @@ class Solved:
 
     @cached_property
     def _residual(self) -> Array:
-        p, s = self.assembly.program, self.conic
-        return p.cost * (not s.is_ray) - mm(p.E.T, s.y) - p.G.T @ p.lower(s.duals)
+        return self.assembly.program.dual_residual(self.conic)
 
     def residual(self, i: int) -> Array:
         """Block i's slack minus its certificate, recomputed from the Gram matrices."""
@@ -306,3 +305,15 @@ class Solved:
         """How negative the certificate allows block i's slack to be, on [-1, 1]**n."""
         part = self.assembly.parts[i]
         return part.defect(self.residual(i), self.conic.z[self.assembly.spans[i]])
+
+    def defect_at(self, i: int, x: Array, budget: Budget) -> float:
+        """The same for the slack of an x near this solution, with the certificate adapted to it."""
+        parts = self.assembly.parts
+        part, start = parts[i], self.assembly.sip.count + sum(p.ideal.shape[0] for p in parts[:i])
+        count = part.ideal.shape[0]
+        slack = part.values(mm(part.coefficients, np.append(x, 1.0))[:, None])[:, 0]
+        cones, h = tuple(part.cones), np.zeros(part.G.shape[0])
+        own = ConicProgram(slack, part.ideal, np.zeros(count), part.G, h, cones)
+        near = replace(self.conic, y=self.conic.y[start : start + count], duals=self.duals(i))
+        residual = own.dual_residual(refit(own, near, budget))
+        return part.defect(residual, self.conic.z[self.assembly.spans[i]])
