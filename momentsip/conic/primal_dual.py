@@ -244,7 +244,7 @@ class _Solver:
     def iterate(self) -> None:
         self.factor()
         affine, terms, scalar_term = self.predict()
-        sigma = (1 - affine) ** (2.5 if affine > 0.5 else 2)
+        sigma = (1 - affine) ** 2
         # After a short affine step its second-order term is huge and says little.
         trust = min(1.0, affine / 0.4)
         if trust < 1:
@@ -264,7 +264,7 @@ class _Solver:
         if not length > 1e-4:
             raise LinAlgError("the step is too short")
         # Short steps signal lost centrality, so they keep further from the boundary.
-        self.move(step, min(1.0, length * (0.86 + 0.13 * min(length, 1.0))))
+        self.move(step, min(1.0, length * (0.6 + 0.39 * min(length, 1.0))))
 
 
 def _affordable_correctors(program: ConicProgram, plans: list[Plan], dense: bool) -> int:

@@ -228,16 +228,30 @@ def _linear_programs(bounds: Bounds, frame: Frame) -> None:
         bounds.tighten(j, padded(ends[0], ends[1], frame, j))
 
 
-def _propagate(bounds: Bounds, polys: list[Poly]) -> bool:
-    for _ in range(SWEEPS):
-        changed = False
-        for p in polys:
-            if (found := _implied(p, bounds.spans)) is None:
-                return False
-            changed |= any([bounds.tighten(j, span) for j, span in found.items()])
-        if not changed:
-            break
-    return not bounds.clash
+class _Propagator:
+    """`_implied` for a list of constraints, each redone only if its variables' ranges changed."""
+
+    def __init__(self, polys: list[Poly]) -> None:
+        self.polys, self._variables = polys, [sorted(p.variables) for p in polys]
+        self._known: dict[int, tuple[list[Span], dict[int, Span] | None]] = {}
+
+    def implied(self, i: int, spans: Sequence[Span]) -> dict[int, Span] | None:
+        own = [spans[j] for j in self._variables[i]]
+        if i not in self._known or self._known[i][0] != own:
+            self._known[i] = own, _implied(self.polys[i], spans)
+        return self._known[i][1]
+
+    def tighten(self, bounds: Bounds) -> bool:
+        """False if the region is empty."""
+        for _ in range(SWEEPS):
+            changed = False
+            for i in range(len(self.polys)):
+                if (found := self.implied(i, bounds.spans)) is None:
+                    return False
+                changed |= any([bounds.tighten(j, span) for j, span in found.items()])
+            if not changed:
+                break
+        return not bounds.clash
 
 
 def _with_fixed(p: Poly, fixed: dict[int, Poly]) -> Poly:
@@ -278,11 +292,12 @@ def find_bounds(region: Region) -> Bounds | None:
     polys = [*rest.inequalities, *rest.equalities, *(-h for h in rest.equalities)]
     if any(map(_is_negative_quadratic, polys)):
         return None
-    for p in polys:
-        alone = _implied(p, [WHOLE] * region.n) or {}
+    propagator = _Propagator(polys)
+    for i, p in enumerate(polys):
+        alone = propagator.implied(i, [WHOLE] * region.n) or {}
         if len(alone) == len(p.variables) and all(map(is_finite, alone.values())):
             bounds.covered.update(alone)
-    if not _propagate(bounds, polys):
+    if not propagator.tighten(bounds):
         return None
     tilted = [p for p in polys if p.degree == 2 and not p.variables <= bounds.covered]
     tilted = [p for p in tilted if all(p.coefficient(v, v) < 0 for v in p.variables)]
@@ -292,6 +307,6 @@ def find_bounds(region: Region) -> Bounds | None:
             _ellipsoid(p, bounds, guess_frame([p], [WHOLE] * region.n))
         if not bounds.finite:
             _linear_programs(bounds, frame)
-        if not _propagate(bounds, polys):
+        if not propagator.tighten(bounds):
             return None
     return _forgiving_rounding(bounds)
