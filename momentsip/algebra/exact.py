@@ -125,6 +125,11 @@ class Poly:
                 f"A product of polynomials with {len(self.terms)} and {len(other.terms)} terms is "
                 "too large. Name its factors with new variables and equalities."
             )
+        if len(self.terms) == len(other.terms) == 1:  # most products in an expanded polynomial
+            ((a, p),), ((b, q),) = self.terms.items(), other.terms.items()
+            product = Poly()
+            product.terms[tuple(sorted(a + b))] = p * q
+            return product
         total: dict[Monomial, Rational] = {}
         for a, p in self.terms.items():
             for b, q in other.terms.items():

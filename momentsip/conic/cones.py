@@ -180,7 +180,7 @@ class Trigonometric:
 
     def on_grid(self, rows: Array, workers: int) -> Array:
         """For each row c, sqrt(2) times the sum of c_i f_i(a) on the grid of angles a."""
-        padded = np.zeros((len(rows), self.grid))
+        padded = np.zeros((len(rows), self.grid), rows.dtype)
         padded[:, : self.size] = rows
         if not self.sine:
             padded[:, 0] *= np.sqrt(2)

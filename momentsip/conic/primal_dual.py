@@ -36,7 +36,7 @@ from momentsip.conic.termination import Monitor, Point, Residuals
 MAX_ITERATIONS = 100
 REFINEMENTS = 3
 BACK_OFF = 0.7
-ROUGH_SIZE = 450  # from this many unknowns on, early iterations factor in single precision
+ROUGH_SIZE = 350  # from this many unknowns on, early iterations factor in single precision
 ROUGH_STEP = 0.1  # until a step gets this short,
 ROUGH_ERROR = 4e-3  # or its error reaches this share of the residual
 INWARDS = (0.0, 1e-6, 1e-4, 1e-2)  # shares by which s moves, if single precision left it outside

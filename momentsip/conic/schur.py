@@ -13,7 +13,7 @@ import scipy.fft
 from scipy import sparse
 from scipy.linalg import blas
 
-from momentsip.algebra.dense import UNTHREADED_FLOPS, Array, Matrix, blas_threads, mm
+from momentsip.algebra.dense import Array, Matrix, blas_threads, mm, stack_product
 from momentsip.conic.cones import (
     Cone,
     Interpolant,
@@ -26,6 +26,7 @@ from momentsip.conic.kkt import Normal
 
 DENSE_MAP_ENTRIES = 40_000  # a block's map is kept dense up to this many entries
 CHUNK_ENTRIES = 100_000  # partial products stay in the second-level cache
+BATCH_ENTRIES = 40_000  # the same for small blocks, which need several temporaries
 ONE_AT_A_TIME = 100
 THREADED_TRANSFORMS = 1500  # smaller ones lose more to BLAS's waiting threads than they gain
 PANEL = 96  # columns of a rank-one share that are formed at once, for the same reason
@@ -84,6 +85,7 @@ class _LargeBlock:
 
     def add(self, dual: Array, inverse: Array, normal: Normal) -> None:
         size = len(dual)
+        work = np.empty((2, self.chunks[0][1] * size**2))  # fresh arrays would each fault in pages
         for start, stop, thin, first, rest in self.chunks:
             if isinstance(thin, tuple):
                 i, j, values = thin
@@ -97,7 +99,11 @@ class _LargeBlock:
                     panel[k] = rest @ blas.dgemm(1.0, b.T, a, trans_b=1).T.ravel()
                 panel = panel.T
             else:
-                panel = rest @ (left @ right).reshape(stop - start, -1).T
+                products, flipped = work[:, : len(left) * size**2]
+                np.matmul(left, right, out=products.reshape(-1, size, size))
+                flipped = flipped.reshape(size**2, -1)
+                flipped[:] = products.reshape(-1, size**2).T
+                panel = rest @ flipped
             normal.add_panel(self.columns[start:], panel[start - first :])
 
 
@@ -125,21 +131,23 @@ class SemidefinitePlan:
 
     def add(self, pair: Any, normal: Normal, r: Array) -> Array:
         for block, dual, inverse in zip(self.large, pair.dual, pair.inverse):
-            block.add(dual, inverse, normal)
+            if block.chunks:
+                block.add(dual, inverse, normal)
         if not self.large and self.maps.size:
             count, width, area = self.maps.shape
-            size = pair.dual.shape[1]
-            tall = self.maps.reshape(count, width * size, size)
-            # <F_i, X F_j inv(S)> is the sum of (F_i X) * (F_j inv(S))', entry by entry.
-            left = (tall @ pair.dual).reshape(count, width, area)
-            right = (tall @ pair.inverse).reshape(count, width, size, size).swapaxes(2, 3)
-            right = right.reshape(count, width, area)
-            if width * width * area < UNTHREADED_FLOPS:
-                shares = left @ right.swapaxes(1, 2)
-            else:
-                shares = np.stack([mm(a, b.T) for a, b in zip(left, right)])
-            normal.add_patches(self.columns, shares)
+            step = max(1, BATCH_ENTRIES // (width * max(width, area)))
+            for start in range(0, count, step):
+                at = slice(start, start + step)
+                normal.add_patches(self.columns[at], self._shares(at, pair))
         return pair.lower(pair.weigh(pair.lift(r)))
+
+    def _shares(self, at: slice, pair: Any) -> Array:
+        """<F_i, X F_j inv(S)> is the sum of (F_i X) * (F_j inv(S))', entry by entry."""
+        (count, width, area), size = self.maps[at].shape, pair.dual.shape[1]
+        tall = self.maps[at].reshape(count, width * size, size)
+        left = (tall @ pair.dual[at]).reshape(count, width, area)
+        right = (tall @ pair.inverse[at]).reshape(count, width, size, size).swapaxes(2, 3)
+        return stack_product(left, right.reshape(count, width, area).swapaxes(1, 2))
 
 
 class _GatherPlan:
@@ -219,8 +227,12 @@ class TrigonometricPlan(_GatherPlan):
         # Cones on the same variables share one transform back.
         key = (self.start, self.dim) if self.is_plain else id(self)
         total = normal.deferred(key, grid, self._finish)
-        masses, weighed = scipy.fft.dct(r, 3, grid) / (2 * grid), np.empty(grid)
-        dual, inverse = (cone.on_grid(m[0], self.workers).T for m in (pair.dual, pair.inverse))
+        kind = np.float32 if normal.rough else float
+        masses, weighed = (scipy.fft.dct(r, 3, grid) / (2 * grid)).astype(kind), np.empty(grid)
+        dual, inverse = (
+            cone.on_grid(m[0].astype(kind, copy=False), self.workers).T
+            for m in (pair.dual, pair.inverse)
+        )
         for j in range(0, grid, PANEL):
             product = cone.on_grid(dual[j : j + PANEL], self.workers)
             product *= cone.on_grid(inverse[j : j + PANEL], self.workers)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 import scipy.linalg
 from numpy.linalg import LinAlgError
@@ -15,12 +17,17 @@ LANCZOS_STEPS = 40
 LANCZOS_TOLERANCE = 5e-3  # the step is cut back by more than this in any case
 
 
+@lru_cache(maxsize=8)
+def _start(size: int) -> Array:
+    start = np.random.default_rng(0).standard_normal(size)
+    return start / blas.dnrm2(start)
+
+
 def _lanczos(factor: Array, change: Array) -> float:
     """A lower estimate of the least eigenvalue of inv(L) D inv(L)'."""
     size = len(change)
     basis = np.zeros((size, LANCZOS_STEPS + 1), order="F")
-    start = np.random.default_rng(0).standard_normal(size)
-    basis[:, 0] = start / blas.dnrm2(start)
+    basis[:, 0] = _start(size)
     diagonal, beside = np.zeros((2, LANCZOS_STEPS))
     for k in range(LANCZOS_STEPS):
         w = blas.dsymv(1.0, change.T, blas.dtrsv(factor, basis[:, k], lower=1, trans=1))
