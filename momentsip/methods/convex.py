@@ -13,7 +13,7 @@ from momentsip.model.statement import Model
 from momentsip.reductions.convex import Epigraph
 from momentsip.reductions.squares import NotConvex
 
-RECENTRINGS = 2
+RECENTRINGS = 5  # at most: they stop once the gap no longer halves
 
 
 def epigraph_of(model: Model) -> Epigraph | None:

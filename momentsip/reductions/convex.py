@@ -28,6 +28,7 @@ from momentsip.reductions.even_powers import weighted_terms
 from momentsip.reductions.squares import NotConvex, as_squares, compressed, largest_coefficient
 from momentsip.reductions.unknowns import Unknowns
 
+FAR = 1000  # a larger constant would set the scale of a matrix entry that is in fact small
 CHECKED_VARIABLES = 150  # an exact characteristic polynomial takes a second at about this size
 
 
@@ -118,6 +119,11 @@ class Epigraph:
         self._definitions[min(t.variables)] = kind, parts
         return t
 
+    def _named(self, p: Poly) -> Poly:
+        t = self._variable("max", [p])
+        self._require(Condition(self._expression(t - p), True))
+        return t
+
     def _polynomial(self, e: sp.Expr) -> Poly:
         """In the unknowns alone."""
         p = self._parser(e)
@@ -196,6 +202,8 @@ class Epigraph:
         size = size or max(to_float(r.norm()) for r in residuals) ** 2
         unit = rational(2) ** round(math.log2(size) / 2)
         residuals = [r * (1 / unit) for r in residuals]
+        if self._near is not None:
+            residuals = [self._named(r) if abs(r.coefficient()) > FAR else r for r in residuals]
         t = self._variable("squares", residuals)
         self._require(_arrow(self._expression(t), [*map(self._expression, residuals)], sp.S.One))
         return rest + t * unit**2

@@ -22,6 +22,11 @@ CASES = {
     "norm": (sp.sqrt(DISTANCE), [IN_DISC], math.sqrt(8) - 1),
     "tiny": (1e-9 * DISTANCE, [IN_DISC], 1e-9 * (math.sqrt(8) - 1) ** 2),
     "nearly linear": (1e-8 * x1**2 + x1, [ms.ForAll(UNIT, x1 >= t)], 1 + 1e-8),
+    "far centre, not expanded": (
+        (x1 - 10**7) ** 2 + (x2 + 10**7) ** 2,
+        [ms.ForAll(UNIT, t * x1 + (1 - t) * (x2 + 2 * 10**7) <= 10**7 - 1)],
+        2,
+    ),
     "far centre": (
         sp.expand((x1 - 10**6) ** 2 + x2**2),
         [ms.ForAll(UNIT, x1 + t * x2 <= 10**6 - 1)],
