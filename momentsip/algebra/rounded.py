@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from fractions import Fraction
 
 from flint import fmpq
 
@@ -19,6 +20,12 @@ DECIMAL_DIGITS = 12
 COMMON_DENOMINATOR = 720720  # a multiple of every number up to 16
 FLOAT_NOISE = rational(1e-14)  # relative, after a few operations on doubles
 CONSTANT_NOISE = rational(1e-45)  # the same for irrational constants, which keep 60 digits
+
+
+def short_fraction(value: float | Rational, denominator: int) -> Rational:
+    """The nearest fraction whose denominator is at most this."""
+    exact = rational(value)
+    return rational(Fraction(int(exact.p), int(exact.q)).limit_denominator(denominator))
 
 
 def simplest(value: float) -> Rational | None:

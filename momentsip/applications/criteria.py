@@ -11,10 +11,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 from numpy.linalg import LinAlgError
 
-from momentsip.algebra.dense import Array
+from momentsip.algebra.dense import Array, cholesky, invert_lower
 
 BARRIER = {"D": 14, "A": 14, "E": 12}  # last barrier weights, as 10**-k; M - C cancels for E
 NEWTON_STEPS = 25
@@ -28,8 +27,7 @@ def information_matrix(rows: Array, weights: Array) -> Array:
 
 def _inverse_root(matrix: Array) -> Array:
     """R with R'R = inv(matrix). Raises `LinAlgError` unless it is positive definite."""
-    root = np.linalg.cholesky(matrix)
-    return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True, check_finite=False)
+    return invert_lower(cholesky(matrix[None]))[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ guess costs time only: the system then has no solution.
 from __future__ import annotations
 
 from dataclasses import replace
-from fractions import Fraction
 
 import numpy as np
 import scipy.linalg
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, rational
+from momentsip.algebra.exact import Poly, Rational
+from momentsip.algebra.rounded import short_fraction
 from momentsip.certify.goals import Goal, GramBlock
 from momentsip.certify.system import System
 
@@ -26,9 +26,9 @@ NOISE = 30  # a kernel vector is good to this many square roots of the gap in th
 
 def _short_fraction(value: float, noise: float) -> Rational | None:
     for digits in range(7):
-        guess = Fraction(value).limit_denominator(10**digits)
-        if abs(value - guess) <= min(noise, COINCIDENCE / guess.denominator**2):
-            return rational(guess)
+        guess = short_fraction(value, 10**digits)
+        if abs(value - float(guess)) <= min(noise, COINCIDENCE / int(guess.q) ** 2):
+            return guess
     return None
 
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -20,6 +19,7 @@ from flint import fmpq
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Poly, Rational, rational, to_float
 from momentsip.algebra.parse import number
+from momentsip.algebra.rounded import short_fraction
 from momentsip.budget import Budget, OutOfTime
 from momentsip.certify.certificate import Certificate
 from momentsip.certify.content import Combination, Content, Proof, Squares, Statement
@@ -76,8 +76,8 @@ def exact_bound(value: Any) -> Rational:
 
 def _simple(value: float, tolerance: float) -> Rational:
     """A short fraction within the tolerance, if there is one: a solver's 0.9999999999 is 1."""
-    short = Fraction(value).limit_denominator(1000)
-    return rational(short if abs(short - value) <= tolerance else value)
+    short = short_fraction(value, 1000)
+    return short if abs(float(short) - value) <= tolerance else rational(value)
 
 
 def _nonlinear(tasks: list[Obligation], count: int) -> set[int]:

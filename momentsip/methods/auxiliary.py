@@ -57,7 +57,7 @@ def _trials(current: Round) -> Iterator[Trial]:
         yield current.first
 
 
-class PointSearch:
+class FeasibilitySearch:
     """Ends with a `candidate`, or `infeasible`, or neither."""
 
     def __init__(
@@ -87,15 +87,18 @@ class PointSearch:
         ):
             return None
         point = feasibility.onto_finite_rows(sip, point) if t > 0 else point
-        lenient = feasibility.leniency(point, self.scaled.sizes)
+        lenient = feasibility.leniency(sip, point, self.scaled.sizes)
         if not feasibility.finite_rows_hold(sip, point, sizes, lenient=lenient):
             return None
-        point, active = np.append(feasibility.settle(sip, point), 1.0), []
+        point, active, checks = np.append(feasibility.settle(sip, point), 1.0), [], []
         for block, land, minima in zip(sip.blocks, self.landscapes, trial.minima):
             check = SlackCheck(block, land, point, sizes, minima.points, lenient)
             if not check.holds:
                 return None
             active.append((block, minima.points[check.active()], np.zeros(check.active().sum())))
+            checks.append(check)
+        if not feasibility.shows_solvable(sip, point[:-1], checks):
+            return None
         # With no interior, a violation is worth about its square root.
         worth = self.scaled.unit * math.sqrt(doubt) * sip.cost[:-1].any()
         value = dot(sip.cost, point)

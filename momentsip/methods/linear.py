@@ -16,7 +16,7 @@ from momentsip.algebra.dense import Array, mm
 from momentsip.algebra.exact import Poly
 from momentsip.algebra.series import Series
 from momentsip.methods import schedule
-from momentsip.methods.auxiliary import PointSearch, RaySearch
+from momentsip.methods.auxiliary import FeasibilitySearch, RaySearch
 from momentsip.methods.oracle import minimize
 from momentsip.methods.progress import Progress, Status
 from momentsip.methods.rounds import LOOSE, Round, Trial
@@ -103,7 +103,7 @@ class Hierarchy:
 
     def _find_point(self, plan: Outline) -> Round:
         for stretch in (0, -1) if self.graded else (0,):
-            search = PointSearch(plan, self.landscapes, self.settings, stretch)
+            search = FeasibilitySearch(plan, self.landscapes, self.settings, stretch)
             if search.candidate or search.infeasible:
                 break
         if search.candidate is not None:

@@ -12,6 +12,7 @@ import numpy as np
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import Poly, Rational, rational, to_float
 from momentsip.algebra.roots import clipped
+from momentsip.algebra.rounded import short_fraction
 from momentsip.methods.progress import Progress
 from momentsip.recover.curves import falls_without_bound
 from momentsip.recover.lines import low_points
@@ -201,7 +202,7 @@ class PointSearch:
         if self._probed or self.block.domain.bounded or not self.found:
             return
         self._probed, before = True, self.upper
-        best = [rational(Fraction(v).limit_denominator(10**6)) for v in self.found[0].own.tolist()]
+        best = [short_fraction(v, 10**6) for v in self.found[0].own.tolist()]
         bases = [best, [rational(0)] * len(best)] if any(best) else [best]
         known, frame = self.found, self.block.domain.frame
         self._offer(low_points(self.block.piece.region, self._top, self._bottom, bases))

@@ -295,7 +295,7 @@ class Round:
         on the whole of any unbounded set.
         """
         x, sizes = self.unknowns(trial)
-        lenient = 1.0 if solvable else feasibility.leniency(x, self.usual)
+        lenient = 1.0 if solvable else feasibility.leniency(self.sip, x, self.usual)
         if not feasibility.finite_rows_hold(self.sip, x, sizes, lenient=lenient):
             return None
         x = feasibility.settle(self.sip, x)
@@ -316,6 +316,8 @@ class Round:
             # A point that carries no multiplier now might once it is seen properly.
             margin += check.doubt * abs(value - self.sip.cost[-1])
             checks.append(check)
+        if not (solvable or feasibility.shows_solvable(self.sip, x, checks)):
+            return None
         margin += 2 * EPS * dot(np.abs(self.sip.cost), np.abs(point)) + self._finite_margin(trial.w)
         if not vouched and any(land.is_open_ended for land in self.landscapes):
             # Far out, the smallest residual is worth any amount, so only an exact one counts.

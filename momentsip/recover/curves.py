@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from itertools import chain
 
 import numpy as np
@@ -16,7 +15,7 @@ from flint import fmpq_poly
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Poly, Rational, rational
-from momentsip.algebra.rounded import CONSTANT_NOISE, FLOAT_NOISE, any_rounded
+from momentsip.algebra.rounded import CONSTANT_NOISE, FLOAT_NOISE, any_rounded, short_fraction
 from momentsip.reductions.region import Region
 
 RANDOM_TERMS = 30_000  # random curves are tried until so many terms have been evaluated
@@ -76,7 +75,7 @@ def valley_floors(region: Region, top: Poly) -> list[Region]:
 
 
 def _snapped(values: Array, denominator: int) -> list[Rational]:
-    return [rational(Fraction(v).limit_denominator(denominator)) for v in values.tolist()]
+    return [short_fraction(v, denominator) for v in values.tolist()]
 
 
 def _suggested(near: Array, far: Array) -> Iterator[Curve]:

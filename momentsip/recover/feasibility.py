@@ -17,6 +17,8 @@ NATURAL = 1e-9  # or this share of them with x at its natural size, up to RELATI
 FINITE = 1e-11  # finite rows can be met almost exactly, so they are held to this share
 OVERSIZE = 100.0  # times its usual size, beyond which x is held to smaller shares,
 STRICTEST = 10 * EPS  # down to this one
+CANCELLING = 1e-2
+DWARFED, ROOM = 1e5, 30.0  # terms over their constant; slack over its rounding error
 ROUNDING = 1e-13  # a share that is as good as zero
 ACTIVE = 1e-6  # a slack below this share of its terms, and of its own range, is zero
 FAINT = 1e-6  # where a row is this much below its block's size, the solver did not see it
@@ -54,12 +56,36 @@ def onto_finite_rows(sip: LinearSIP, x: Array) -> Array:
     return x
 
 
-def leniency(x: Array, usual: Array) -> float:
+def _dwarfing(sip: LinearSIP, x: Array) -> float:
+    """The most by which the terms of a finite row, which nearly cancel, exceed its constant."""
+    rows, point = np.vstack([sip.inequalities, sip.equalities]), np.append(x, 1.0)
+    constants, terms = np.abs(rows[:, -1]), mm(np.abs(rows), np.abs(point))
+    least = np.where(rows[:, :-1] != 0, np.abs(rows[:, :-1]), np.inf).min(axis=1, initial=np.inf)
+    counted = (constants > ROUNDING * least) & (mm(rows, point) <= constants + CANCELLING * terms)
+    return float((terms[counted] / constants[counted]).max(initial=0))
+
+
+def leniency(sip: LinearSIP, x: Array, usual: Array) -> float:
     """The part of the relative tolerances that x earns, given the sizes that the data suggest.
 
     Some infeasible problems are violated ever less, beside their terms, as x grows without bound.
     """
-    return (OVERSIZE / float(np.abs(x / nonzero_or_one(usual)).max(initial=OVERSIZE))) ** 2
+    size = float(np.abs(x / nonzero_or_one(usual)).max(initial=OVERSIZE))
+    return (OVERSIZE / max(size, _dwarfing(sip, x))) ** 2
+
+
+def shows_solvable(sip: LinearSIP, x: Array, checks: list[SlackCheck]) -> bool:
+    """Whether an x that passed these checks is evidence that an exactly feasible one exists.
+
+    Once its terms dwarf a constant, what that constant forbids is lost in rounding, and only room
+    to spare counts.
+    """
+    if not checks or _dwarfing(sip, x) < DWARFED:
+        return True
+    roomy = all((check.values > ROOM * check.noise).all() for check in checks)
+    if any(block.undivided for block in sip.blocks):
+        return False  # a slack with roots has no room
+    return roomy and finite_rows_hold(sip, x, 0 * x, lenient=0.0)
 
 
 def finite_rows_hold(
@@ -115,6 +141,7 @@ class SlackCheck:
             (-self.values <= self._allowance(rows, self.unit)).all()
             and not (self.noise > COARSE * scale)[tight].any()
             and self._holds_where_faint(landscape, points)
+            and self._holds_undivided(landscape)
         )
 
     def _units(self, points: Array) -> Array:
@@ -142,9 +169,19 @@ class SlackCheck:
         probes = np.vstack([faint, landscape.towards(faint[:PROBED])])
         probes = probes[~block.is_infinite(probes)]
         probes = probes[:: 1 + len(probes) * len(block.data.triplets[0]) // PROBE_TERMS]
-        rows = block.precise_rows(probes)
-        share = 100 * RELATIVE if self._point[-1] else ROUNDING
+        rows = block.precise_rows(np.vstack([probes, block.exact_critical_points(self._point)]))
+        share = 100 * self._share if self._point[-1] else ROUNDING
         return bool((mm(rows, self._point) >= -share * mm(np.abs(rows), self._natural)).all())
+
+    def _holds_undivided(self, landscape: Landscape) -> bool:
+        """A division in floating point is checked on the slack that was divided."""
+        if (whole := self._block.undivided) is None:
+            return True
+        minima = landscape.minima(whole.data.combine(self._point), []).points
+        rows = whole.precise_rows(np.vstack([minima, whole.exact_critical_points(self._point)]))
+        local, natural = (mm(np.abs(rows), x) for x in (self._magnitude, self._natural))
+        allowed = max(self._share, FINITE) * local + np.minimum(FINITE * natural, RELATIVE)
+        return bool((-mm(rows, self._point) <= allowed).all())
 
     def active(self, leeway: float = 0.0) -> Array:
         """Which points are active, when the answer's own error may leave `leeway` at them."""

@@ -15,19 +15,21 @@ from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Poly, Rational, to_float
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.functions import evaluate
-from momentsip.algebra.roots import WHOLE, is_finite
+from momentsip.algebra.roots import WHOLE, Span, is_finite
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialVariable
 from momentsip.model.relations import brief
 from momentsip.reductions import smooth
-from momentsip.reductions.bounding import Bounds, find_bounds
+from momentsip.reductions.bounding import Bounds, find_bounds, meet
 from momentsip.reductions.domain import Domain, make_domain
 from momentsip.reductions.framing import guess_frame
 from momentsip.reductions.homogenization import on_intervals, on_sphere
 from momentsip.reductions.program import Block, quadratic_form
 from momentsip.reductions.region import Oracle, Part, Piece, Region
 from momentsip.reductions.unknowns import Unknowns
+
+CUT_DEGREE = 8
 
 
 def bound_region(region: Region, oracle: Oracle | None) -> Bounds | None:
@@ -71,6 +73,8 @@ class BlockMaker:
                 f"{brief(functions[0])} is not algebraic, and such functions need a bounded set. "
                 "Bound the set, or substitute a variable such as s = exp(-t)."
             )
+        if homogenize and (cut := self._cut_at_own_range(piece, bounds.spans[0])):
+            return cut
         piece = self._expanded(piece)
         rest = bounds.rest
         frame = guess_frame(
@@ -82,6 +86,38 @@ class BlockMaker:
             halves = on_intervals(piece, bounds.spans[0], frame)
             return [block for half in halves for block in self._on_bounded(half)]
         return [self.spherical_block(piece, bounds, frame)]
+
+    def _cut_at_own_range(self, piece: Piece, span: Span) -> list[Block]:
+        """A line cut just beyond an unknown polynomial's own interval, if it has one there.
+
+        Mapping the whole line would leave its values there 2**degree times below its columns.
+        """
+        spaces = (
+            atom.args[0]
+            for _, atom, _ in piece.parts
+            if isinstance(atom, PolynomialVariable) and tuple(atom.args[2]) == tuple(self.index)
+        )
+        space = max(spaces, key=lambda s: s.degree, default=None)
+        is_line = piece.region.n == 1 and piece.coordinates == (Poly.variable(0),)
+        if space is None or space.degree < CUT_DEGREE or not is_line:
+            return []
+        (center,), (radius,) = (
+            self.unknowns.frames[space].center,
+            self.unknowns.frames[space].radius,
+        )
+        reach = radius + radius / space.degree**2
+        low, high = meet(span, (center - reach, center + reach))
+        if low >= high:
+            return []
+        blocks = self._on_bounded(piece.on(piece.region.within([(low, high)])))
+        tails = ((low, (span[0], low)), (high, (high, span[1])))
+        for end, tail in ((end, tail) for end, tail in tails if tail[0] != tail[1]):
+            if is_finite(tail):
+                parts = [piece.on(piece.region.within([tail]))]
+            else:  # this unit makes a Chebyshev polynomial as large at infinity as at the end
+                parts = on_intervals(self._expanded(piece), tail, Frame((end,), (radius / 2,)))
+            blocks += [block for part in parts for block in self._on_bounded(part)]
+        return blocks
 
     def _on_bounded(self, piece: Piece) -> list[Block]:
         bounds = find_bounds(piece.region)

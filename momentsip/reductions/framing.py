@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 from flint import fmpq
@@ -15,6 +14,7 @@ from momentsip.algebra.dense import least_squares
 from momentsip.algebra.exact import Monomial, Poly, Rational, log2, powers, rational, to_float
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.roots import WHOLE, Span, is_finite
+from momentsip.algebra.rounded import short_fraction
 from momentsip.reductions.region import Region
 
 SHIFT_VARIABLES = 30  # with more, searching for a better origin costs more than it gains
@@ -62,8 +62,8 @@ def _shift_step(polys: Sequence[Poly], free: list[int], joint: bool) -> dict[int
 
 def _snapped(value: float) -> Rational:
     """A simple fraction if one is as near as rounding, for it may cancel terms exactly."""
-    simple = Fraction(value).limit_denominator(10**4)
-    return rational(simple if abs(simple - value) <= 1e-14 * abs(value) else value)
+    simple = short_fraction(value, 10**4)
+    return simple if abs(float(simple) - value) <= 1e-14 * abs(value) else rational(value)
 
 
 def _without_residues(p: Poly, errors: dict[int, Rational]) -> Poly:

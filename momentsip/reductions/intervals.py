@@ -98,6 +98,9 @@ def _deflated(block: Block, equalities: Array) -> tuple[Block, Array]:
     table: Array = np.zeros((block.degree + 1, block.data.count))
     table[block.data.degrees[:, 0]] = as_dense(block.data.coefficients)
     units = nonzero_or_one(block.data.magnitudes)
+    if not block.data.magnitudes[-1]:  # the equalities' constants must still be seen
+        lengths = nonzero_or_one(np.abs(equalities / units)[:, :-1].max(axis=1, initial=0))
+        units[-1] = np.abs(equalities[:, -1] / lengths).max() or 1.0
 
     def free(rows: Array) -> Array:
         """What is left of rows, in scaled columns, after the equalities are used."""
@@ -136,8 +139,10 @@ def _deflated(block: Block, equalities: Array) -> tuple[Block, Array]:
     def divisor(u: Array) -> Array:
         return earlier(u) * (u[:, :1] - roots).prod(axis=1)
 
-    block = replace(block, data=data, roots=(*block.roots, *roots), divisor=divisor)
-    return replace(block, remake=None, precise=None), equalities
+    divided = replace(block, data=data, roots=(*block.roots, *roots), divisor=divisor)
+    return replace(
+        divided, remake=None, precise=None, undivided=block.undivided or block
+    ), equalities
 
 
 def deflate(sip: LinearSIP) -> LinearSIP | None:

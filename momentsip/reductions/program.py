@@ -10,17 +10,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
 from momentsip.algebra.dense import Array, Matrix, mm
-from momentsip.algebra.exact import Rational, rational
+from momentsip.algebra.exact import Poly, Rational, to_float, univariate
+from momentsip.algebra.roots import real_roots
+from momentsip.algebra.rounded import short_fraction
 from momentsip.algebra.series import Series
 from momentsip.reductions.domain import Domain
 from momentsip.reductions.region import Piece
 
+EXACT_DEGREE = 40  # up to here, isolating roots exactly takes milliseconds
 AT_INFINITY = 1e-8  # a homogenizing variable below this is zero
 
 
@@ -57,6 +59,7 @@ class Block:
     remake: Callable[[Piece], list[Block]] | None = None  # builds blocks for a part of the piece
     roots: tuple[float, ...] = ()  # that every x gives the slack, and that were divided out
     divisor: Callable[[Array], Array] | None = None  # what it was divided by, at points
+    undivided: Block | None = None  # the block before that, if the division was not exact
 
     @property
     def degree(self) -> int:
@@ -126,6 +129,16 @@ class Block:
             exact = [[*map(_simplest, p, frame.radius)] for p in exact]
         return self.precise(exact, points[:, n:])
 
+    def exact_critical_points(self, point: Array) -> Array:
+        """Those of the slack at `point` = (x, 1), if it is a plain polynomial on an interval."""
+        parts = self.piece.parts
+        plain = all(isinstance(part.unknown, int) and part.function == 1 for part in parts)
+        if not (plain and self.domain.is_interval and self.degree <= EXACT_DEGREE) or self.size:
+            return np.zeros((0, self.domain.n + self.size))
+        slack = Poly.sum(p * float(point[part.unknown]) for part, p in parts.items())
+        roots = real_roots(univariate(self.domain.frame.pull(slack)).derivative())
+        return np.array([to_float(u) for u in roots if abs(u) < 1]).reshape(-1, 1)
+
     def _mapped(self, data: Series, change: Callable[[Array], Array], scale: float) -> Block:
         truth, precise = self.truth, self.precise
         return replace(
@@ -154,7 +167,7 @@ class Block:
 
 
 def _simplest(value: Rational, radius: Rational) -> Rational:
-    near = rational(Fraction(int(value.p), int(value.q)).limit_denominator(1000))
+    near = short_fraction(value, 1000)
     return near if abs(near - value) * 10**13 <= radius else value
 
 

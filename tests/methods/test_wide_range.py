@@ -116,3 +116,30 @@ def test_multipliers_on_a_continuum_of_active_points():
     assert (active.weights @ a**2, active.weights @ (b - 3 * b**2)) == pytest.approx(
         (2, -1), abs=1e-4
     )
+
+
+@pytest.mark.parametrize("relation", [sp.Eq, sp.Le])
+@pytest.mark.parametrize(
+    ("degree", "root", "end"),
+    [(6, 1, 20), (12, R(1, 100), sp.oo), (12, 1, 20), (20, 10, sp.oo), (20, 1, 20)],
+)
+def test_a_forced_change_of_sign_is_not_hidden_by_huge_coefficients(relation, degree, root, end):
+    p = sum(c * t**k for k, c in enumerate(sp.symbols(f"c:{degree + 1}")))
+    data = [relation(p.subs(t, root), 0), relation(p.diff(t).subs(t, root), -1)]
+    result = ms.Problem(subject_to=[on(0, end, p >= 0), data]).solve(time_limit=2)
+    assert result.status in ("infeasible", "unknown")
+
+
+@pytest.mark.parametrize(("degree", "root"), [(8, 2), (12, 3), (20, 1)])
+def test_a_forced_change_of_sign_on_a_half_line(degree, root):
+    p = ms.PolynomialVariable("p", ms.Interval(t, 0, 2), degree)
+    data = [sp.Eq(p.at({t: root}), 0), sp.Eq(p.diff(t).at({t: root}), -1)]
+    assert ms.Problem(subject_to=[on(0, sp.oo, p >= 0), data]).solve().status == "infeasible"
+
+
+def test_an_unknown_polynomial_of_high_degree_on_the_whole_line():
+    """The least integral is the Christoffel function of the Legendre weight."""
+    p = ms.PolynomialVariable("p", ms.Interval(t, -1, 1), 24)
+    peak = [on(-sp.oo, sp.oo, p >= 0), sp.Eq(p.at({t: 0}), 1)]
+    kernel = sum((k + R(1, 2)) * sp.legendre(k, 0) ** 2 for k in range(13))
+    assert_optimal(ms.Problem(minimize=p.integral(), subject_to=peak).solve(), float(1 / kernel))
