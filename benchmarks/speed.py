@@ -31,7 +31,7 @@ LARGE = [
     *("envelope 1 1000", "envelope 2 30", "envelope 3 12", "lsipp 5 8 2", "lsipp 5 4 6"),
     *("portfolio 100", "rosenbrock_box 1000", "rosenbrock_balls 1000"),
 ]
-PEER_LIMIT = 60  # seconds
+PEER_LIMIT, SHORT_RUN = 60, 6  # seconds
 
 
 def build(workload: str) -> workloads.Task:
@@ -80,7 +80,7 @@ def peer(workload: str, solver: str) -> dict[str, float]:
         return {"seconds": time.perf_counter() - start, "value": value}
 
 
-def measure(workload: str, solver: str = "native", threads: int | None = None) -> dict[str, float]:
+def measure_once(workload: str, solver: str, threads: int | None) -> dict[str, float]:
     names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
     env = os.environ | dict.fromkeys(names, str(threads or os.cpu_count()))
     run = subprocess.run(
@@ -95,6 +95,14 @@ def measure(workload: str, solver: str = "native", threads: int | None = None) -
         sys.exit(run.stderr)
     found = json.loads(run.stdout.splitlines()[-1])
     return {"seconds": math.inf} if solver == "qics" and found["seconds"] >= PEER_LIMIT else found
+
+
+def measure(workload: str, solver: str = "native", threads: int | None = None) -> dict[str, float]:
+    """A short run is repeated, and the median is kept."""
+    runs = [measure_once(workload, solver, threads)]
+    if runs[0]["seconds"] < SHORT_RUN:
+        runs += [measure_once(workload, solver, threads) for _ in range(2)]
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 def row(*cells: object) -> None:
@@ -145,24 +153,18 @@ def dgemm_rate() -> float:
 
 
 def large(names: list[str] = LARGE) -> None:
-    header("workload", "seconds", "GB", "iterations", "value", "relaxations", "one alone, s")
+    header("workload", "seconds", "GB", "iterations", "value", "relaxations", "over those alone")
     found = {}
     for workload in names:
         r = found[workload] = measure(workload)
-        alone = measure(workload, str(r["order"]))["seconds"] if "order" in r else ""
+        alone = r["solves"] * measure(workload, str(r["order"]))["seconds"] if "order" in r else 0
         cells = r["seconds"], r["gb"], r["iterations"], f"{r['value']:.9g}", r.get("solves", "")
-        row(workload, *cells, alone)
+        row(workload, *cells, r["seconds"] / alone if alone else "")
     if r := found.get("envelope 3 12"):
-        points, sizes, rate = (
-            math.comb(27, 3),
-            2 * (math.comb(15, 3) + 3 * math.comb(14, 3)),
-            dgemm_rate(),
-        )
-        flops = r["iterations"] * (2 * points**2 * sizes + points**3 / 3)
-        print(
-            f"\nDGEMM: {rate / 1e9:.0f} GFlop/s. On envelope 3 12, forming and factoring the Schur"
-        )
-        print(f"complement at that rate is {flops / rate / r['seconds']:.0%} of the time taken.")
+        points, sizes = math.comb(27, 3), 2 * (math.comb(15, 3) + 3 * math.comb(14, 3))
+        flops, rate = r["iterations"] * (points**2 * sizes + points**3 / 3), dgemm_rate()
+        print(f"\nDGEMM: {rate / 1e9:.0f} GFlop/s. On envelope 3 12, forming and factoring the")
+        print(f"Schur complement at that rate is {flops / rate / r['seconds']:.0%} of the time.")
 
 
 def scaling() -> None:

@@ -2,7 +2,8 @@
 
 An interior-point method leaves a residual of the size of its gap. On an unbounded set no residual
 is small, since it is a polynomial. The least change dX = X D X that removes it stays positive
-definite whenever the dual has an interior (compare Papp and Yildiz, Theorem 6.3).
+definite whenever the dual has an interior (compare Papp and Yildiz, Theorem 6.3). `refit` moves
+further, to a neighbouring cost, and promises no interior.
 """
 
 from __future__ import annotations
