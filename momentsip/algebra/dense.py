@@ -23,6 +23,7 @@ Matrix = Any  # a dense array or a SciPy sparse array
 EPS = float(np.finfo(float).eps)
 UNTHREADED_FLOPS = 200_000  # OpenBLAS runs products below this size on one thread
 UNTHREADED_ENTRIES = 9000  # the same for matrix-vector and dot products
+PIVOTED_COLUMNS = 150  # with more, column pivoting is several times slower than plain QR
 SMALL = 24  # up to this size, one NumPy call on a stack beats a loop over LAPACK
 
 
@@ -108,10 +109,27 @@ def solve(a: Array, b: Array) -> Array:
     return np.stack([lapack.dgesv(one, right)[2] for one, right in zip(a, b)])
 
 
+def regular_solution(a: Array, b: Array, least: float = 1e-10) -> Array | None:
+    """The least-squares solution for a large matrix of full column rank, by LU or plain QR.
+
+    None if it is small, or its reciprocal condition number is below `least`.
+    """
+    rows, columns = a.shape
+    if not PIVOTED_COLUMNS < columns <= rows:
+        return None
+    if rows == columns:
+        lu, _, x, info = lapack.dgesv(a, b)
+        return x if not info and lapack.dgecon(lu, np.abs(a).sum(axis=0).max())[0] > least else None
+    qr, x, info = lapack.dgels(a, b, lwork=64 * rows)
+    return x[:columns] if not info and lapack.dtrcon(qr[:columns])[0] > least else None
+
+
 def least_squares(a: Array, b: Array, cutoff: float = 1e-13) -> Array:
     """The shortest least-squares solution, ignoring directions below `cutoff`, relatively."""
     if not a.size:
         return np.zeros(a.shape[1:] + b.shape[1:])
+    if (x := regular_solution(a, b, max(1e3 * cutoff, 1e-10))) is not None:
+        return x
     return scipy.linalg.lstsq(a, b, cond=cutoff, lapack_driver="gelsy", check_finite=False)[0]
 
 

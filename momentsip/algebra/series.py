@@ -266,6 +266,13 @@ class Jet:
 
     def jacobian(self) -> Array:
         """Shape (N, k, n)."""
+        series = self.series
+        if len(series.triplets[0]) > 4 * series.n * len(series.slots):  # many full columns
+            slopes = [self._product(s) for s in range(series.slots.shape[1])]
+            own = (
+                sum(d * (at == j) for d, at in zip(slopes, series.slots.T)) for j in range(series.n)
+            )
+            return np.stack([mm(terms, series.coefficients) for terms in own], axis=2)
         return _scatter(*self._jacobian_entries(), self.series.count, self.series.n)
 
     def hessian(self, weights: Array) -> Array:

@@ -61,12 +61,18 @@ class FeasibilitySearch:
     """Ends with a `candidate`, or `infeasible`, or neither."""
 
     def __init__(
-        self, plan: Outline, landscapes: list[Landscape], settings: Settings, stretch: int
+        self,
+        plan: Outline,
+        landscapes: list[Landscape],
+        settings: Settings,
+        stretch: int,
+        centre: Array | None,
     ) -> None:
         self.sip, self.landscapes = plan.sip, landscapes
-        self.scaled = condition(plan.sip, stretch=stretch)
+        self.scaled = condition(plan.sip, centre, stretch)
         margined = replace(plan, sip=_with_margin(plan.sip, self.scaled, True))
-        self.round = Round(margined, landscapes, settings, stretch=stretch)
+        centre = None if centre is None else np.append(0.0, centre)
+        self.round = Round(margined, landscapes, settings, None, stretch, centre)
         self.candidate = next(filter(None, map(self._checked, _trials(self.round))), None)
         witness = self.round.witness
         if self.candidate is None and witness.lower <= INFEASIBLE:

@@ -84,7 +84,7 @@ def point_bounds(
         rows = with_level(rows / sizes[:, None], 1.0) if elastic else rows / sizes[:, None]
         rows[:, -1] += errors @ np.abs(np.append(x, 1.0)) / sizes
         rows = np.vstack([rows, program.inequalities])
-        solved = solve_discretized(program, rows, np.zeros(program.count), LP_UNIT)
+        solved = solve_discretized(program, rows, np.zeros(program.count), LP_UNIT, grid.budget)
         if solved is None:
             return
         combination = combine(program, rows, *solved)

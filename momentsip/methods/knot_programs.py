@@ -185,7 +185,9 @@ class Programs:
         mixed = np.array([[0.25, 0.75], [0.75, 0.25]]) @ ends
         parts = ends, mixed[:, :, None] - bends[:, None], program.inequalities
         rows = np.vstack([part.reshape(-1, program.count + 1) for part in parts])
-        found = solve_discretized(program, rows, np.zeros(program.count), LP_UNIT)
+        found = solve_discretized(
+            program, rows, np.zeros(program.count), LP_UNIT, self.settings.budget
+        )
         return None if found is None else found[0]
 
     def _by_cubics(self, program: LinearSIP, ends: Array, bends: Array) -> Array | None:

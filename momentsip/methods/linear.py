@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -20,7 +21,9 @@ from momentsip.methods.auxiliary import FeasibilitySearch, RaySearch
 from momentsip.methods.oracle import minimize
 from momentsip.methods.progress import Progress, Status
 from momentsip.methods.rounds import LOOSE, Round, Trial
+from momentsip.recover.feasibility import OVERSIZE, onto_finite_rows
 from momentsip.recover.search import Landscape
+from momentsip.reductions.conditioning import condition
 from momentsip.reductions.intervals import deflate, grade
 from momentsip.reductions.program import LinearSIP
 from momentsip.relax.assemble import Outline
@@ -57,6 +60,8 @@ class Hierarchy:
         last = self._optimize(plan, order)
         if progress.best is None:
             self._find_point(plan)
+            if progress.best and not last.solved.usable and self._is_far(progress.best.points[0]):
+                last = self._optimize(plan, order)
             if progress.best is not None and last.solved.usable:
                 blends = (last.candidate(t, True) for t in last.blends(progress.best.points[0]))
                 progress.offer(next(filter(None, blends), progress.best))
@@ -72,13 +77,30 @@ class Hierarchy:
                 "give no bound. Use fewer of them, or a PolynomialVariable on this very set."
             )
 
+    def _rescalings(self, stretch: int) -> Iterator[tuple[int, Array | None]]:
+        """Other stretches and centres, for when the usual scaling gives nothing."""
+        if self.graded:
+            yield stretch, None
+        # Finite rows hardly count in that scaling, but they may hold x far from the origin.
+        best, origin = self.progress.best, np.zeros(self.sip.count)
+        centre = best.points[0] if best else onto_finite_rows(self.sip, origin)
+        if self._is_far(centre):
+            yield 0, centre
+
+    def _is_far(self, x: Array) -> bool:
+        if len(x) != self.sip.count or not x.any():
+            return False
+        return bool((np.abs(x) > OVERSIZE * condition(self.sip).sizes).any())
+
     def _optimize(self, plan: Outline, order: int) -> Round:
         progress, previous = self.progress, None
         for _ in range(1 + RETRIES):
             gap = progress.upper - progress.lower
             current = Round(plan, self.landscapes, self.settings, previous)
-            if self.graded and previous is None and not current.solved.usable:
-                current = Round(plan, self.landscapes, self.settings, stretch=1)
+            for stretch, centre in self._rescalings(1) if previous is None else ():
+                if not current.solved.usable:
+                    other = Round(plan, self.landscapes, self.settings, None, stretch, centre)
+                    current = other if stretch or other.solved.usable else current
             if current.solved.usable:
                 self._harvest(current)
                 self.focus = current.tight(current.first, LOOSE).points
@@ -102,8 +124,8 @@ class Hierarchy:
         return minima.points[minima.values <= LOOSE * slack.magnitudes[0]]
 
     def _find_point(self, plan: Outline) -> Round:
-        for stretch in (0, -1) if self.graded else (0,):
-            search = FeasibilitySearch(plan, self.landscapes, self.settings, stretch)
+        for stretch, centre in chain([(0, None)], self._rescalings(-1)):
+            search = FeasibilitySearch(plan, self.landscapes, self.settings, stretch, centre)
             if search.candidate or search.infeasible:
                 break
         if search.candidate is not None:
@@ -226,9 +248,10 @@ def solve_linear(formulations: Sequence[Callable[[], LinearSIP]], progress: Prog
             if i == len(hierarchies):
                 hierarchies.append(Hierarchy(make(), progress))
             yield hierarchies[i]
-            if not i and order == span[0]:
-                for hierarchies[0] in _repairs(hierarchies[0]):  # noqa: B020
-                    yield hierarchies[0]
+        for i, plain in enumerate(list(hierarchies) if order == span[0] else ()):
+            for repaired in _repairs(plain):
+                hierarchies[i] = repaired
+                yield repaired
 
     for order in span:
         try:

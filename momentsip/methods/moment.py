@@ -22,6 +22,7 @@ from momentsip.methods.progress import Progress, Settings
 from momentsip.model.constraints import PSD
 from momentsip.model.relations import nodes
 from momentsip.model.statement import Model
+from momentsip.reductions.blocks import CUT_DEGREE
 from momentsip.reductions.bounding import Bounds
 from momentsip.reductions.compile import Compiled, compile_linear
 from momentsip.reductions.even_powers import EvenPowers, read_even_powers
@@ -111,8 +112,12 @@ def run_linear(compiled: Compiled, progress: Progress) -> None:
     warn_of_empty_sets(compiled, progress)
     homogenize = progress.settings.homogenize
     several = any(not bounds.finite and piece.region.n > 1 for _, piece, bounds in compiled.pieces)
-    choices = [True, False] if homogenize and several else [homogenize]
-    solve_linear([partial(compiled.program, choice) for choice in choices], progress)
+    lines = any(not bounds.finite and piece.region.n == 1 for _, piece, bounds in compiled.pieces)
+    high = any(space.degree >= CUT_DEGREE for space in compiled.unknowns.spaces)
+    # Cut lines suit a solution of full degree, and whole ones suit a solution of low degree.
+    choices = [(True, True)] * (homogenize and lines and high) + [(homogenize, False)]
+    choices += [(False, False)] * (homogenize and several)
+    solve_linear([partial(compiled.program, *choice) for choice in choices], progress)
 
 
 def _even_powers(model: Model, pieces: list[tuple[Piece, Bounds]]) -> EvenPowers | None:

@@ -9,7 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from momentsip.algebra.dense import EPS, Array, as_dense, dot, least_squares, mm
+from momentsip.algebra.dense import (
+    EPS,
+    Array,
+    as_dense,
+    dot,
+    largest,
+    least_squares,
+    mm,
+    nonzero_or_one,
+)
 from momentsip.algebra.series import Series
 from momentsip.methods.progress import Candidate, Record, Settings
 from momentsip.recover import feasibility
@@ -17,7 +26,7 @@ from momentsip.recover.active import ActiveSet, gather_active
 from momentsip.recover.atoms import Reading, dual_vectors, read_moments
 from momentsip.recover.discretization import combine
 from momentsip.recover.feasibility import SlackCheck
-from momentsip.recover.polish import MAX_UNKNOWNS, polish
+from momentsip.recover.polish import is_affordable, polish
 from momentsip.recover.search import Landscape, Minima
 from momentsip.recover.witness import Support, Witness
 from momentsip.reductions.conditioning import Conditioned, condition
@@ -79,7 +88,7 @@ class Trial:
 class Round:
     """Solves `plan.sip` in scaled unknowns w, around the `previous` answer if there is one.
 
-    `stretch` is as for `condition`.
+    `stretch` and `centre` are as for `condition`.
     """
 
     def __init__(
@@ -89,9 +98,10 @@ class Round:
         settings: Settings,
         previous: Round | None = None,
         stretch: int = 0,
+        centre: Array | None = None,
     ) -> None:
         self.sip, self.landscapes, self.settings, self.plan = plan.sip, landscapes, settings, plan
-        centre = previous.scaled.outer(previous.first.w) if previous else None
+        centre = previous.scaled.outer(previous.first.w) if previous else centre
         self.scaled: Conditioned = condition(self.sip, centre, stretch)
         self.program = self.scaled.program
         self.usual: Array = previous.usual if previous else self.scaled.sizes
@@ -186,7 +196,8 @@ class Round:
         w, program, tried = self.first.w, self.program, set()
         for share, loaded_only in ((TIGHT, False), (TIGHT, True), (LOOSE, True)):
             support = self.tight(self.first, share)
-            if self.sip.count + sum(p.size + len(p) for p in support.points) > MAX_UNKNOWNS:
+            count = len(program.equalities) + int(support.finite.sum())
+            if not is_affordable(program, support.points, count, self.plan.flops):
                 return
             weights = self.witness.weigh(w, support)
             if loaded_only or sum(map(len, support.points)) > 3 * self.sip.count + 3:
@@ -278,7 +289,12 @@ class Round:
         """Raise the lower bound towards `target` with further points."""
         first = self.first
         self.witness.exchange(
-            first.w, first.minima, self.tight(first, LOOSE).points, target, self.search
+            first.w,
+            first.minima,
+            self.tight(first, LOOSE).points,
+            target,
+            self.search,
+            self.settings.budget,
         )
 
     def unknowns(self, trial: Trial) -> tuple[Array, Array]:
@@ -332,7 +348,10 @@ class Round:
             [np.maximum(-mm(program.inequalities, point), 0), np.abs(mm(program.equalities, point))]
         )
         prices = np.abs(self.solved.conic.z[len(self.solved.conic.z) - len(misses) :])
-        return PRICE_SAFETY * self.scaled.unit * dot(misses, prices)
+        rows = np.vstack([self.sip.inequalities, self.sip.equalities])
+        terms = mm(np.abs(rows), np.abs(np.append(self.scaled.outer(w), 1.0)))
+        noise = 2 * EPS * terms / nonzero_or_one(largest(mm(rows, self.scaled.transform), 1))
+        return self.scaled.unit * dot(PRICE_SAFETY * misses + noise, prices)
 
     def _multipliers(self, w: Array, support: Support) -> tuple[Array, bool]:
         """Weights on the support, and whether they give the cost."""

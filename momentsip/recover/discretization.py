@@ -12,12 +12,22 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import linprog, nnls
 
-from momentsip.algebra.dense import EPS, Array, dot, least_squares, mm, nonzero_or_one
+from momentsip.algebra.dense import (
+    EPS,
+    Array,
+    dot,
+    least_squares,
+    mm,
+    nonzero_or_one,
+    regular_solution,
+)
+from momentsip.budget import Budget
 from momentsip.reductions.program import LinearSIP
 
 MISS = 50 * EPS  # of each cost entry's own terms
 ROUNDING = 20 * EPS  # of the largest terms
 TRUST_RADIUS = 1e4  # keeps the linear program bounded; a multiplier on it spoils the bound
+PIVOTS = 50  # per unknown; on nearly parallel rows the simplex method can go on for ever
 LP_OPTIONS = {
     "primal_feasibility_tolerance": 1e-10,
     "dual_feasibility_tolerance": 1e-10,
@@ -35,6 +45,9 @@ class Combination:
 
 def _nonnegative_fit(matrix: Array, target: Array, free: int) -> Array:
     """Least squares with all weights nonnegative, except the last `free`."""
+    plain = regular_solution(matrix, target)
+    if plain is not None and (plain[: len(plain) - free] >= 0).all():
+        return plain
     both = np.hstack([matrix, -matrix[:, matrix.shape[1] - free :]])
     if not both.size:
         return np.zeros(matrix.shape[1])
@@ -78,7 +91,7 @@ def combine(sip: LinearSIP, rows: Array, x: Array, guess: Array | None = None) -
 
 
 def solve_discretized(
-    sip: LinearSIP, rows: Array, x: Array, unit: float
+    sip: LinearSIP, rows: Array, x: Array, unit: float, budget: Budget
 ) -> tuple[Array, Array] | None:
     """The solution and multipliers of the linear program on these rows, near x.
 
@@ -94,6 +107,11 @@ def solve_discretized(
         if len(sip.equalities)
         else (None, None)
     )
+    budget.check()
+    limits = {
+        "maxiter": PIVOTS * (sip.count + 100),
+        "time_limit": float(np.clip(budget.remaining, 1e-3, 1e9)),
+    }
     found = linprog(
         sip.cost[:-1],
         -rows[:, :-1] / lengths[:, None],
@@ -101,7 +119,7 @@ def solve_discretized(
         *equalities,
         bounds=(-radius, radius),
         method="highs-ds",
-        options=LP_OPTIONS,
+        options=LP_OPTIONS | limits,
     )
     if found.status:
         return None

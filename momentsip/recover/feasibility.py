@@ -17,7 +17,8 @@ NATURAL = 1e-9  # or this share of them with x at its natural size, up to RELATI
 FINITE = 1e-11  # finite rows can be met almost exactly, so they are held to this share
 OVERSIZE = 100.0  # times its usual size, beyond which x is held to smaller shares,
 STRICTEST = 10 * EPS  # down to this one
-CANCELLING = 1e-2
+UNRESOLVED = 1e-5  # the largest violation, as a share of the slack's own range
+CANCELLING = 1e-2  # a row nearly cancels below this share of its terms
 DWARFED, ROOM = 1e5, 30.0  # terms over their constant; slack over its rounding error
 ROUNDING = 1e-13  # a share that is as good as zero
 ACTIVE = 1e-6  # a slack below this share of its terms, and of its own range, is zero
@@ -139,10 +140,18 @@ class SlackCheck:
         self.doubt = float(((self.noise - self.values)[tight] / scale[tight]).max(initial=0))
         self.holds = bool(
             (-self.values <= self._allowance(rows, self.unit)).all()
+            and self._is_resolved()
             and not (self.noise > COARSE * scale)[tight].any()
             and self._holds_where_faint(landscape, points)
             and self._holds_undivided(landscape)
         )
+
+    def _is_resolved(self) -> bool:
+        """Where terms cancel, a violation may be tiny beside them and still be most of the slack.
+
+        The solver has then not seen the constraint, and its multiplier does not price it.
+        """
+        return bool((-self.values <= UNRESOLVED * self.range + ROOM * self.noise).all())
 
     def _units(self, points: Array) -> Array:
         """What the block makes of a slack of 1 in the user's units."""

@@ -16,12 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentsip.algebra.dense import Array, least_squares, mm, nonzero_or_one
+from momentsip.algebra.dense import Array, least_squares, mm, nonzero_or_one, regular_solution
 from momentsip.algebra.series import Jet
 from momentsip.recover.search import Landscape
 from momentsip.reductions.program import Block, LinearSIP
 
-MAX_UNKNOWNS = 1200  # beyond this, a step costs more than the relaxation did
+MAX_UNKNOWNS = 1200  # beyond this, only regular systems are solved,
+WORK_SHARE = 0.5  # if a step takes at most this share of the relaxation's flops
 ITERATIONS = 12
 ON_BOUNDARY = 1e-8  # a constraint of the set is active below this
 CONVERGED = 1e-11
@@ -89,6 +90,12 @@ class _Contacts:
             self.multipliers[k, self.active[k]] += step[rest]
 
 
+def is_affordable(sip: LinearSIP, points: list[Array], rows: int, flops: float) -> bool:
+    """For these points and so many active finite rows, beside a relaxation of so many flops."""
+    size = sip.count + rows + sum(p.size + len(p) for p in points)
+    return size <= MAX_UNKNOWNS or 2 * size**3 / 3 <= WORK_SHARE * flops
+
+
 def polish(
     sip: LinearSIP,
     landscapes: list[Landscape],
@@ -101,7 +108,7 @@ def polish(
     `weights` belong to all the points in order and then to these rows."""
     m, x = sip.count, np.append(x, 1.0)
     *own, prices = np.split(weights, np.cumsum([len(p) for p in points]))
-    if m + len(rows) + sum(p.size + len(p) for p in points) > MAX_UNKNOWNS or not m:
+    if not m:
         return None
     groups = {
         i: _Contacts.at(*args, x)
@@ -133,7 +140,13 @@ def polish(
             break
         matrix *= by_row[:, None]
         by_column = 1 / np.maximum(np.abs(matrix).max(axis=0), 1e-4)
-        step = by_column * least_squares(matrix * by_column, -residual * by_row, 1e-11)
+        matrix *= by_column
+        step = regular_solution(matrix, -residual * by_row)
+        if step is None and size > MAX_UNKNOWNS:
+            break
+        step = by_column * (
+            least_squares(matrix, -residual * by_row, 1e-11) if step is None else step
+        )
         x[:m] += step[:m]
         prices = prices + step[finite]
         for group in groups.values():

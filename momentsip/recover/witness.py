@@ -15,6 +15,7 @@ import numpy as np
 
 from momentsip.algebra.dense import EPS, Array, dot, largest, mm, nonzero_or_one
 from momentsip.algebra.series import Jet
+from momentsip.budget import Budget
 from momentsip.recover.discretization import combine, solve_discretized
 from momentsip.recover.search import Landscape, Minima
 from momentsip.reductions.conditioning import Conditioned
@@ -84,7 +85,8 @@ class Witness:
 
     def _data_error(self, w: Array, support: Support, weights: Array) -> float:
         """What the rounding and interpolation of the rows can be worth."""
-        x, total = np.abs(np.append(self.scaled.outer(w), 1.0)), 0.0
+        # The scaled rows were rounded at the size of the centre, however small x has become.
+        x, total = mm(abs(self.scaled.transform), np.abs(np.append(w, 1.0))), 0.0
         for block, points, own, ratio in zip(
             self.sip.blocks, support.points, support.split(weights), self._ratios
         ):
@@ -145,6 +147,7 @@ class Witness:
         tight: list[Array],
         target: float,
         search: Callable[[Array, list[list[Array]]], list[Minima]],
+        budget: Budget,
     ) -> None:
         """Raise `lower` towards `target` by linear programs on more and more points."""
         finite = np.ones(len(self.program.inequalities), bool)
@@ -153,9 +156,8 @@ class Witness:
             if sum(map(len, points)) * self.sip.count > MAX_LP_ENTRIES:
                 return
             support = Support(points, finite)
-            if (
-                found := solve_discretized(self.program, support.rows(self.program), w, LP_UNIT)
-            ) is None:
+            rows = support.rows(self.program)
+            if (found := solve_discretized(self.program, rows, w, LP_UNIT, budget)) is None:
                 return
             used = support.loaded(found[1])[0].points
             if not all(land.genuine(p).all() for land, p in zip(lands, used)):

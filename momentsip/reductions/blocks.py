@@ -61,7 +61,9 @@ class BlockMaker:
     source: int
     size: int = 0
 
-    def blocks(self, piece: Piece, bounds: Bounds, homogenize: bool) -> list[Block]:
+    def blocks(
+        self, piece: Piece, bounds: Bounds, homogenize: bool, cut: bool = False
+    ) -> list[Block]:
         functions = [part.function for part in piece.parts if part.function != 1]
         if bounds.finite and functions:
             return [replace(b, remake=self._on_bounded) for b in self._smooth_blocks(piece, bounds)]
@@ -73,8 +75,8 @@ class BlockMaker:
                 f"{brief(functions[0])} is not algebraic, and such functions need a bounded set. "
                 "Bound the set, or substitute a variable such as s = exp(-t)."
             )
-        if homogenize and (cut := self._cut_at_own_range(piece, bounds.spans[0])):
-            return cut
+        if cut and (parts := self._cut_at_own_range(piece, bounds.spans[0])):
+            return parts
         piece = self._expanded(piece)
         rest = bounds.rest
         frame = guess_frame(

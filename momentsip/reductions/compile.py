@@ -74,11 +74,11 @@ class Compiled:
     def bounded(self) -> bool:
         return all(bounds.finite for _, _, bounds in self.pieces)
 
-    def program(self, homogenize: bool = True) -> LinearSIP:
+    def program(self, homogenize: bool = True, cut: bool = False) -> LinearSIP:
         blocks: list[Block] = []
         for maker, piece, bounds in self.pieces:
             with naming(self.model, maker.source):
-                blocks += maker.blocks(piece, bounds, homogenize)
+                blocks += maker.blocks(piece, bounds, homogenize, cut)
         inequalities, equalities = (
             np.vstack([np.zeros((0, len(self.cost))), *r]) for r in self.rows
         )

@@ -28,7 +28,7 @@ from momentsip.reductions.even_powers import weighted_terms
 from momentsip.reductions.squares import NotConvex, as_squares, compressed, largest_coefficient
 from momentsip.reductions.unknowns import Unknowns
 
-FAR = 1000  # a larger constant would set the scale of a matrix entry that is in fact small
+FAR = 30  # a larger constant would set the scale of a matrix entry that is in fact small
 CHECKED_VARIABLES = 150  # an exact characteristic polynomial takes a second at about this size
 
 
