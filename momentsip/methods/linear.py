@@ -40,6 +40,7 @@ class Hierarchy:
     def __init__(self, sip: LinearSIP, progress: Progress, graded: bool = False) -> None:
         self.graded, self._vouched = graded, False
         self.sip, self.progress, self.settings = sip, progress, progress.settings
+        self._is_exact = all(map(schedule.is_exact, sip.blocks))
         self.focus: list[Array] = []  # each block's tight points at the last answer
         shared: dict[object, Landscape] = {}
         self.landscapes = []
@@ -84,7 +85,7 @@ class Hierarchy:
         # Finite rows hardly count in that scaling, but they may hold x far from the origin.
         best, origin = self.progress.best, np.zeros(self.sip.count)
         centre = best.points[0] if best else onto_finite_rows(self.sip, origin)
-        if self._is_far(centre):
+        if self._is_far(centre) or (stretch < 0 and centre.any() and self._is_exact):
             yield 0, centre
 
     def _is_far(self, x: Array) -> bool:
@@ -208,8 +209,8 @@ class Hierarchy:
             cancels = any(1e-14 * b < a < CANCELLATION * b for a, b in zip(sizes, terms))
             return cancels and progress.upper - progress.lower > 10 * self.settings.tol * abs(value)
         size = max(abs(value), current.scaled.unit)
-        exact = all(map(schedule.is_exact, self.sip.blocks))
-        return exact or progress.best is None or abs(value - progress.lower) < ACCURACY_GAP * size
+        near = abs(value - progress.lower) < ACCURACY_GAP * size
+        return self._is_exact or progress.best is None or near
 
 
 def _attempts(hierarchy: Hierarchy, order: int, later: bool) -> None:

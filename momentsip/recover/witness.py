@@ -77,6 +77,8 @@ class Witness:
         bound = self.scaled.unit * found.bound + self.scaled.offset
         if bound > self.lower and not self.scaled.rank_in_doubt:
             used, weights = support.loaded(found.weights, NEGLIGIBLE)
+            # An equality's weight that is only rounding would be all that its unknown's column has.
+            weights *= np.abs(weights) > NEGLIGIBLE * np.abs(weights).max(initial=0)
             bound -= self._data_error(w, used, weights)
             true = (land.genuine(p).all() for land, p in zip(self.landscapes, used.points))
             if bound > self.lower and all(true) and self._balances(used, weights):

@@ -120,3 +120,26 @@ def test_a_continuum_of_active_points_on_the_simplex():
     horn = sum(v) ** 2 - 4 * sum(v[i] * v[i - 1] for i in range(5))
     face = ms.Simplex(v) & sp.Eq(sum(v), 1)
     assert_optimal(ms.Problem(maximize=x1, subject_to=[ms.ForAll(face, horn >= x1)]).solve(), 0)
+
+
+def test_the_gap_closes_at_a_degree_of_hundreds():
+    """The optimum is the end weight of Lobatto's rule."""
+    line, half = ms.Interval(t, -1, 1), 320
+    p = ms.PolynomialVariable("p", line, 2 * half + 1)
+    peak = [ms.ForAll(line, p >= 0), sp.Eq(p.at({t: 1}), 1)]
+    result = ms.Problem(minimize=p.integral(), subject_to=peak).solve()
+    assert_optimal(result, 2 / ((half + 1) * (half + 2)))
+    assert len(result.active_set().points) == half + 1
+
+
+@pytest.mark.parametrize("n", [3, 30])
+def test_a_polished_point_needs_no_second_relaxation(n, monkeypatch):
+    monkeypatch.setattr("momentsip.methods.rounds.RECHECK_WORK", 0)
+    x, y = np.array(sp.symbols(f"x:{n}")), np.array(sp.symbols(f"y:{n}"))
+    height, cost = sp.Symbol("h"), np.linspace(0.1, 0.5, n) / n**0.5
+    plane = [ms.ForAll(ms.Ball(list(y)), height + x @ y >= y[0] ** 2 / 2 - y @ y)]
+    result = ms.Problem(minimize=height + cost @ x, subject_to=plane).solve()
+    # The multiplier is a unit mass at y = cost, where the slack is then stationary.
+    assert_optimal(result, cost[0] ** 2 / 2 - cost @ cost)
+    slopes = np.append(cost[0], 2 * cost[1:])
+    np.testing.assert_allclose([result[v] for v in x], -slopes, atol=1e-12)

@@ -143,3 +143,33 @@ def test_an_unknown_polynomial_of_high_degree_on_the_whole_line():
     peak = [on(-sp.oo, sp.oo, p >= 0), sp.Eq(p.at({t: 0}), 1)]
     kernel = sum((k + R(1, 2)) * sp.legendre(k, 0) ** 2 for k in range(13))
     assert_optimal(ms.Problem(minimize=p.integral(), subject_to=peak).solve(), float(1 / kernel))
+
+
+def test_a_bound_pays_for_the_rounding_at_a_far_centre():
+    """p(0) is the integral of exp(-t) (p - p'), so at least 1."""
+    p = ms.PolynomialVariable("p", ms.Interval(t, 0, 1), 12)
+    problem = ms.Problem(minimize=p.at({t: 0}), subject_to=[on(0, sp.oo, p - p.diff(t) >= 1)])
+    result = problem.solve(time_limit=2)
+    assert result.lower_bound <= 1 <= result.upper_bound
+
+
+@pytest.mark.parametrize("far", [10**3, 10**6, 10**8, 10**10])
+def test_a_violation_is_not_lost_beside_a_far_centre(far):
+    u, v = x1 - 2 * far, x2 + 3 * far
+    above = on(0, 1, u * t + v * (1 - t) >= 4 * t * (1 - t))  # so u + v >= 2
+    result = ms.Problem(minimize=u**2 + v**2 + (x3 - far) ** 2, subject_to=[above]).solve()
+    assert result.lower_bound <= 2 <= result.upper_bound
+    assert result.status == "optimal" or far > 10**6
+
+
+def test_finite_rows_that_hold_x_far_from_the_size_of_the_data():
+    result = least(on(-1, 1, x1 * t**2 + x2 * t + R(1, 10**6) >= 0), x2 >= 1)
+    assert_optimal(result, 250_000)
+    band = on(0, 1, x1 - x2 >= t), on(0, 1, x1 - x2 <= t + R(9, 10))
+    assert least(*band, x2 >= 1000).status == "infeasible"
+
+
+def test_a_band_that_forces_a_low_degree_on_a_half_line():
+    p = ms.PolynomialVariable("p", ms.Interval(t, 0, 1), 8)
+    band = [on(0, sp.oo, p >= t), on(0, sp.oo, p <= t + 1)]
+    assert_optimal(ms.Problem(maximize=p.at({t: 1}), subject_to=band).solve(), 2)
