@@ -70,6 +70,7 @@ class FeasibilitySearch:
     ) -> None:
         self.sip, self.landscapes = plan.sip, landscapes
         self.scaled = condition(plan.sip, centre, stretch)
+        self._usual = (self.scaled if centre is None else condition(plan.sip)).sizes
         margined = replace(plan, sip=_with_margin(plan.sip, self.scaled, True))
         centre = None if centre is None else np.append(0.0, centre)
         self.round = Round(margined, landscapes, settings, None, stretch, centre)
@@ -93,7 +94,7 @@ class FeasibilitySearch:
         ):
             return None
         point = feasibility.onto_finite_rows(sip, point) if t > 0 else point
-        lenient = feasibility.leniency(sip, point, self.scaled.sizes)
+        lenient = feasibility.leniency(sip, point, self._usual)
         if not feasibility.finite_rows_hold(sip, point, sizes, lenient=lenient):
             return None
         point, active, checks = np.append(feasibility.settle(sip, point), 1.0), [], []

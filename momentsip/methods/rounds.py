@@ -106,6 +106,8 @@ class Round:
         self.program = self.scaled.program
         self.usual: Array = previous.usual if previous else self.scaled.sizes
         if previous is None:
+            if centre is not None:
+                self.usual = condition(self.sip).sizes
             self.emphasis: dict[int, Emphasis] = foreseen_emphasis(
                 self.program.blocks, plan.estimates
             )
