@@ -85,23 +85,31 @@ class Hierarchy:
         # Finite rows hardly count in that scaling, but they may hold x far from the origin.
         best, origin = self.progress.best, np.zeros(self.sip.count)
         centre = best.points[0] if best else onto_finite_rows(self.sip, origin)
-        if self._is_far(centre) or (stretch < 0 and centre.any() and self._is_exact):
+        # On intervals no higher order follows, so the search for a point tries a near centre too.
+        if self._is_far(centre) or (stretch < 0 and not best and centre.any() and self._is_exact):
             yield 0, centre
 
     def _is_far(self, x: Array) -> bool:
-        if len(x) != self.sip.count or not x.any():
+        if len(x) != self.sip.count or not x.any():  # an earlier model's point may be shorter
             return False
         return bool((np.abs(x) > OVERSIZE * condition(self.sip).sizes).any())
+
+    def _rescaled(self, failed: Round) -> Round:
+        """The first rescaling that gives a solution, or else the last one around the origin."""
+        for stretch, centre in self._rescalings(1):
+            other = Round(failed.plan, self.landscapes, self.settings, None, stretch, centre)
+            if other.solved.usable:
+                return other
+            failed = other if centre is None else failed
+        return failed
 
     def _optimize(self, plan: Outline, order: int) -> Round:
         progress, previous = self.progress, None
         for _ in range(1 + RETRIES):
             gap = progress.upper - progress.lower
             current = Round(plan, self.landscapes, self.settings, previous)
-            for stretch, centre in self._rescalings(1) if previous is None else ():
-                if not current.solved.usable:
-                    other = Round(plan, self.landscapes, self.settings, None, stretch, centre)
-                    current = other if stretch or other.solved.usable else current
+            if previous is None and not current.solved.usable:
+                current = self._rescaled(current)
             if current.solved.usable:
                 self._harvest(current)
                 self.focus = current.tight(current.first, LOOSE).points

@@ -198,8 +198,11 @@ class Round:
         w, program, tried = self.first.w, self.program, set()
         for share, loaded_only in ((TIGHT, False), (TIGHT, True), (LOOSE, True)):
             support = self.tight(self.first, share)
-            count = len(program.equalities) + int(support.finite.sum())
-            if not is_affordable(program, support.points, count, self.plan.flops):
+            count, budget = (
+                len(program.equalities) + int(support.finite.sum()),
+                self.settings.budget,
+            )
+            if not is_affordable(program, support.points, count, self.plan.flops, budget):
                 return
             weights = self.witness.weigh(w, support)
             if loaded_only or sum(map(len, support.points)) > 3 * self.sip.count + 3:

@@ -70,7 +70,7 @@ def read_expression(value: Any, where: str, infinite: bool = False) -> sp.Expr:
         e = value.as_expr() if isinstance(value, sp.Poly) else sp.sympify(value, strict=True)
     except sp.SympifyError:
         e = None
-    if not isinstance(e, sp.Expr) or e.is_Matrix:
+    if not isinstance(e, sp.Expr) or e.is_Matrix or isinstance(e, sp.Lambda):
         raise ModelError(f"{where} must be a scalar SymPy expression or a number: {brief(value)}")
     if infinite and e in (sp.oo, -sp.oo):
         return e

@@ -153,12 +153,9 @@ def descend(system: Series, inequalities: int, starts: Array, limit: float) -> t
         # Close in, rounding hides the decrease, and the full step is right.
         slope = np.einsum("bn,bn->b", gradient, step)
         decrease = merit[:, 0] - merit[:, -1] <= 0.1 * slope
-        hidden = (length < 1e-5) & (
-            np.abs(slope) < 10 * dense.EPS * gain[live, 0] * system.magnitudes[0]
-        )
-        best = np.where(
-            (length < 1e-7) | hidden | decrease, 0, np.nan_to_num(merit, nan=np.inf).argmin(1)
-        )
+        noise = 10 * dense.EPS * gain[live, 0] * system.magnitudes[0]
+        close = (length < 1e-7) | ((length < 1e-5) & (np.abs(slope) < noise))
+        best = np.where(close | decrease, 0, np.nan_to_num(merit, nan=np.inf).argmin(1))
         points[live] = trials[rows, best]
 
         stuck = TRIALS[best] == 0

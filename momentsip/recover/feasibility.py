@@ -83,9 +83,9 @@ def shows_solvable(sip: LinearSIP, x: Array, checks: list[SlackCheck]) -> bool:
     """
     if not checks or _dwarfing(sip, x) < DWARFED:
         return True
-    roomy = all((check.values > ROOM * check.noise).all() for check in checks)
     if any(block.undivided for block in sip.blocks):
         return False  # a slack with roots has no room
+    roomy = all((check.values > ROOM * check.noise).all() for check in checks)
     return roomy and finite_rows_hold(sip, x, 0 * x, lenient=0.0)
 
 

@@ -18,6 +18,7 @@ import numpy as np
 
 from momentsip.algebra.dense import Array, least_squares, mm, nonzero_or_one, regular_solution
 from momentsip.algebra.series import Jet
+from momentsip.budget import Budget
 from momentsip.recover.search import Landscape
 from momentsip.reductions.program import Block, LinearSIP
 
@@ -90,10 +91,13 @@ class _Contacts:
             self.multipliers[k, self.active[k]] += step[rest]
 
 
-def is_affordable(sip: LinearSIP, points: list[Array], rows: int, flops: float) -> bool:
+def is_affordable(
+    sip: LinearSIP, points: list[Array], rows: int, flops: float, budget: Budget
+) -> bool:
     """For these points and so many active finite rows, beside a relaxation of so many flops."""
     size = sip.count + rows + sum(p.size + len(p) for p in points)
-    return size <= MAX_UNKNOWNS or 2 * size**3 / 3 <= WORK_SHARE * flops
+    fits = 4 * 8 * size**2 <= budget.memory_limit  # the Jacobian, its factor and two temporaries
+    return size <= MAX_UNKNOWNS or (fits and 2 * size**3 / 3 <= WORK_SHARE * flops)
 
 
 def polish(
@@ -142,11 +146,11 @@ def polish(
         by_column = 1 / np.maximum(np.abs(matrix).max(axis=0), 1e-4)
         matrix *= by_column
         step = regular_solution(matrix, -residual * by_row)
-        if step is None and size > MAX_UNKNOWNS:
-            break
-        step = by_column * (
-            least_squares(matrix, -residual * by_row, 1e-11) if step is None else step
-        )
+        if step is None:
+            if size > MAX_UNKNOWNS:
+                break
+            step = least_squares(matrix, -residual * by_row, 1e-11)
+        step *= by_column
         x[:m] += step[:m]
         prices = prices + step[finite]
         for group in groups.values():

@@ -29,7 +29,7 @@ from momentsip.reductions.program import Block, quadratic_form
 from momentsip.reductions.region import Oracle, Part, Piece, Region
 from momentsip.reductions.unknowns import Unknowns
 
-CUT_DEGREE = 8
+CUT_DEGREE = 8  # from here on, a line is also tried cut at an unknown polynomial's own interval
 
 
 def bound_region(region: Region, oracle: Oracle | None) -> Bounds | None:
@@ -103,10 +103,8 @@ class BlockMaker:
         is_line = piece.region.n == 1 and piece.coordinates == (Poly.variable(0),)
         if space is None or space.degree < CUT_DEGREE or not is_line:
             return []
-        (center,), (radius,) = (
-            self.unknowns.frames[space].center,
-            self.unknowns.frames[space].radius,
-        )
+        frame = self.unknowns.frames[space]
+        center, radius = frame.center[0], frame.radius[0]
         reach = radius + radius / space.degree**2
         low, high = meet(span, (center - reach, center + reach))
         if low >= high:
