@@ -72,11 +72,15 @@ def _unit_rows(rows: Array) -> Array:
     return rows / nonzero_or_one(largest(rows, 1))[:, None]
 
 
+def _mixes_unknowns(sip: LinearSIP) -> bool:
+    """Whether any row holds two unknowns. If none does, the columns are orthogonal already."""
+    parts = [*(b.data.coefficients for b in sip.blocks), sip.inequalities, sip.equalities]
+    return any((rows[:, :-1] != 0).sum(axis=1).max(initial=0) > 1 for rows in parts)
+
+
 def _orthonormalizer(stack: Array) -> tuple[Array, bool] | None:
     """A matrix that makes the columns orthonormal, if they are far from it, and whether their
     rank is in doubt: exact dependence leaves a wide gap in the spectrum."""
-    if np.count_nonzero(stack, axis=1).max() <= 1:
-        return None
     lengths = nonzero_or_one(np.linalg.norm(stack, axis=0))
     root, failed = lapack.dpotrf(mm(stack.T, stack) / np.outer(lengths, lengths))
     if not failed and lapack.dtrcon(root)[0] * ILL_CONDITIONED > 1:
@@ -156,7 +160,7 @@ def condition(sip: LinearSIP, centre: Array | None = None, stretch: int = 0) -> 
     program = _applied(sip, transform)
     in_doubt = False
     height = sum(len(b.data.slots) for b in sip.blocks) + len(finite)
-    if m > 1 and sip.blocks and height * m * m < ORTHONORMAL_WORK:
+    if sip.blocks and height * m * m < ORTHONORMAL_WORK and _mixes_unknowns(sip):
         parts = [as_dense(b.data.coefficients) for b in program.blocks]
         change = _orthonormalizer(
             np.vstack([*parts, program.inequalities, program.equalities])[:, :-1]
