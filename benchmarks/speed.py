@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -162,7 +163,9 @@ def large(names: list[str] = LARGE) -> None:
         row(workload, *cells, r["seconds"] / alone if alone else "")
     if r := found.get("envelope 3 12"):
         points, sizes = math.comb(27, 3), 2 * (math.comb(15, 3) + 3 * math.comb(14, 3))
-        flops, rate = r["iterations"] * (points**2 * sizes + points**3 / 3), dgemm_rate()
+        flops = r["iterations"] * (points**2 * sizes + points**3 / 3)
+        with ProcessPoolExecutor(1) as pool:  # later runs would inherit our peak memory
+            rate = pool.submit(dgemm_rate).result()
         print(f"\nDGEMM: {rate / 1e9:.0f} GFlop/s. On envelope 3 12, forming and factoring the")
         print(f"Schur complement at that rate is {flops / rate / r['seconds']:.0%} of the time.")
 

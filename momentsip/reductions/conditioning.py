@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from momentsip.algebra.dense import Array, Matrix, as_dense, largest, mm, nonzero_or_one
-from momentsip.algebra.series import compact
+from momentsip.algebra.series import DENSE_ENTRIES, compact
 from momentsip.reductions.program import LinearSIP
 
 SWEEPS = 30
@@ -136,6 +136,15 @@ def _extreme_scales(sizes: Array, scales: Array, stretch: int) -> Array:
     return np.where(np.isfinite(best), 2.0 ** np.round(stretch * best.clip(-900, 900)), scales)
 
 
+def _scaled_and_shifted(scales: Array, origin: Array) -> Matrix:
+    """The diagonal matrix of the scales, with the origin as its last column."""
+    m = len(scales) - 1
+    if len(scales) ** 2 <= DENSE_ENTRIES:
+        return np.column_stack([np.diag(scales)[:, :-1], origin])
+    shift = sparse.csr_array((origin[:-1], (np.arange(m), np.full(m, m))), (m + 1, m + 1))
+    return compact(sparse.diags_array(scales) + shift)
+
+
 def condition(sip: LinearSIP, centre: Array | None = None, stretch: int = 0) -> Conditioned:
     """With a `centre`, the new unknowns measure the way from it, in units of the slack there.
 
@@ -153,10 +162,7 @@ def condition(sip: LinearSIP, centre: Array | None = None, stretch: int = 0) -> 
     scales = _column_scales(_deciding(sip, sizes, origin), finite)
     if stretch:
         scales = _extreme_scales(sizes, scales, stretch)
-    transform = compact(
-        sparse.diags_array(scales)
-        + sparse.csr_array((origin[:-1], (np.arange(m), np.full(m, m))), (m + 1, m + 1))
-    )
+    transform = _scaled_and_shifted(scales, origin)
     program = _applied(sip, transform)
     in_doubt = False
     height = sum(len(b.data.slots) for b in sip.blocks) + len(finite)
