@@ -1,5 +1,6 @@
 """Semi-infinite and polynomial optimization by moment and sum-of-squares hierarchies."""
 
+from momentsip import _stored as _stored
 from momentsip.algebra.moments import MomentSequence, localizing_matrix, moment_matrix
 from momentsip.algebra.polynomial import Polynomial
 from momentsip.applications.approximation import Approximation, approximate
@@ -14,9 +15,9 @@ from momentsip.errors import (
     ProblemTooLargeError,
     SolverError,
 )
-from momentsip.methods.cubic import Cubic, Linear
 from momentsip.methods.exchange import Exchange
 from momentsip.methods.joint_marginal import JointMarginal, value_function
+from momentsip.methods.knots import Cubic, Linear
 from momentsip.methods.moment import Moment
 from momentsip.methods.progress import Status
 from momentsip.model.atoms import PolynomialVariable, function
@@ -24,7 +25,7 @@ from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.sets import Ball, Box, Interval, SemialgebraicSet, Simplex, Sphere
 from momentsip.problem import Problem, homogenize
 from momentsip.relaxation import Relaxation
-from momentsip.result import Result
+from momentsip.result import Estimate, Result
 
 __all__ = [
     "PSD",
@@ -35,6 +36,7 @@ __all__ = [
     "Cubic",
     "Design",
     "EmptySetWarning",
+    "Estimate",
     "Exchange",
     "ForAll",
     "Interval",

@@ -13,7 +13,8 @@ from typing import Any
 from momentsip.budget import Budget
 from momentsip.errors import ModelError
 from momentsip.methods.dispatch import read_method
-from momentsip.methods.progress import INTERRUPTED, Progress, Settings
+from momentsip.methods.moment.oracle import begin
+from momentsip.methods.progress import INTERRUPTED, Settings
 from momentsip.problem import Problem, read_settings
 from momentsip.result import Result
 
@@ -51,7 +52,7 @@ _ONE_THREAD = _ThreadLimit()
 
 
 def _unsolved(problem: Problem, reason: str) -> Result:
-    progress = Progress(Settings(Budget()), problem._model.sign)
+    progress = begin(problem._model, Settings(Budget()))[0]
     progress.reason = reason
     return Result(problem._model, progress)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
@@ -10,13 +10,13 @@ import sympy as sp
 from momentsip.algebra.dense import Array, mm
 from momentsip.algebra.functions import evaluate
 from momentsip.errors import ModelError, MomentSIPError
+from momentsip.local.active import ActiveSet
+from momentsip.methods.progress import Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import Condition, conditions
-from momentsip.reductions.unknowns import enclosing_frame
-
-if TYPE_CHECKING:
-    from momentsip.result import Result
+from momentsip.model.statement import Model
+from momentsip.reductions.unknowns import Unknowns, enclosing_frame
 
 LINE_POINTS, GRID_POINTS = 4001, 301
 GROWTHS = 4  # times that the window doubles while the set runs out of it
@@ -28,10 +28,25 @@ def _plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+class Solved(Protocol):
+    """What is drawn of a result."""
+
+    _model: Model
+    _unknowns: Unknowns
+    status: Status
+    value: float | None
+    x: dict[sp.Symbol, float] | None
+    history: list[Record]
+
+    def _point(self) -> Array: ...
+
+    def active_set(self, constraint: ForAll | None = None) -> ActiveSet: ...
+
+
 class _Scene:
     """One for-all constraint at the solution, evaluated on arrays of index points."""
 
-    def __init__(self, result: Result, constraint: ForAll) -> None:
+    def __init__(self, result: Solved, constraint: ForAll) -> None:
         self.result, self.constraint = result, constraint
         self.variables = constraint.index_set.variables
         self.active = result.active_set(constraint).points
@@ -141,7 +156,7 @@ def _draw_set(scene: _Scene, ax: Any) -> None:
     ax.set(xlabel=_plain(scene.variables[0]), ylabel=_plain(scene.variables[1]))
 
 
-def _draw_bounds(result: Result, ax: Any) -> None:
+def _draw_bounds(result: Solved, ax: Any) -> None:
     last = {record.order: record for record in result.history}
     orders = list(last)
     for name, style in (("upper_bound", "v-"), ("lower_bound", "^-")):
@@ -157,7 +172,7 @@ def _draw_bounds(result: Result, ax: Any) -> None:
     ax.set(xlabel="order", ylabel="objective")
 
 
-def plot_result(result: Result, constraint: Any = None, ax: Any = None) -> Any:
+def plot_result(result: Solved, constraint: Any = None, ax: Any = None) -> Any:
     """Draw on `ax`, or on a new figure, and return the axes.
 
     A set in one variable shows the slack, and one in two shows the set with the slack's zero

@@ -11,12 +11,13 @@ from momentsip.budget import Budget
 from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
 from momentsip.methods import dispatch
-from momentsip.methods.progress import Progress, Settings
+from momentsip.methods.moment.oracle import begin
+from momentsip.methods.progress import Settings
 from momentsip.model.statement import Model, read_model
+from momentsip.model.unknowns import NotAffine
 from momentsip.options import one_of, positive_number, whole_number
-from momentsip.reductions.algebraic import NotAffine
 from momentsip.reductions.spherical import homogenized_constraints
-from momentsip.relax.module import SPARSITIES
+from momentsip.relax.putinar import SPARSITIES
 from momentsip.relaxation import Relaxation
 from momentsip.result import Result, html_table
 
@@ -31,6 +32,7 @@ def read_settings(
     time_limit: float | None,
     memory_limit: float | None,
     sparsity: str,
+    rigorous: bool,
 ) -> Settings:
     """The options of `Problem.solve`, validated. The clock starts here."""
     if order is not None and max_order is not None:
@@ -45,6 +47,7 @@ def read_settings(
         None if max_order is None else whole_number(max_order, "max_order"),
         positive_number(tol, "tol"),
         one_of(sparsity, "sparsity", SPARSITIES),
+        rigorous=bool(rigorous),
     )
 
 
@@ -92,6 +95,7 @@ class Problem:
         memory_limit: float | None = None,
         sparsity: str = "auto",
         verbose: bool = False,
+        rigorous: bool = False,
     ) -> Result:
         """Work until the bounds meet. A limit or Ctrl-C returns the best result so far.
 
@@ -117,11 +121,15 @@ class Problem:
             "auto", "dense", "correlative" or "term".
         verbose
             Print a row for each relaxation as it is solved.
+        rigorous
+            Count only what is proved. A bound that has only numerical evidence is left out.
         """
-        settings = read_settings(solver, order, max_order, tol, time_limit, memory_limit, sparsity)
-        progress = Progress(settings, self._model.sign, bool(verbose))
+        settings = read_settings(
+            solver, order, max_order, tol, time_limit, memory_limit, sparsity, rigorous
+        )
+        progress, enclose = begin(self._model, settings, bool(verbose))
         with progress.guarded():
-            dispatch.run(self._model, method, progress)
+            dispatch.run(method, progress, enclose)
         return Result(self._model, progress)
 
     def relax(self, order: int, sparsity: str = "auto") -> Relaxation:

@@ -7,6 +7,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,20 +23,21 @@ from momentsip.conic import picos_adapter, presolve, sdpa
 from momentsip.conic.program import Verdict
 from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
-from momentsip.methods import schedule
-from momentsip.methods.moment import is_polynomial_problem
-from momentsip.methods.oracle import RelaxationOracle
+from momentsip.local.atoms import trace_moments
+from momentsip.methods.moment import schedule
+from momentsip.methods.moment.oracle import begin
 from momentsip.methods.progress import Settings, Status
 from momentsip.model.constraints import ForAll
+from momentsip.model.exact import Statement, is_polynomial_problem
 from momentsip.model.statement import Model
 from momentsip.options import positive_number
-from momentsip.recover.atoms import trace_moments
+from momentsip.reductions.bounding import bound_region
 from momentsip.reductions.compile import compile_linear
-from momentsip.reductions.conditioning import condition
-from momentsip.reductions.objective import level_maker, level_program, objective_pieces
+from momentsip.reductions.objective import level_maker, level_program
 from momentsip.reductions.program import Block
+from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Assembly, Solved, outline
-from momentsip.relax.emphasis import foreseen_emphasis
+from momentsip.relax.weighting import foreseen_weighting
 
 BASES = ("monomial", "chebyshev", "interpolant")
 NOTHING_TO_EXPORT = (
@@ -69,14 +71,20 @@ class Relaxation:
 
     def __init__(self, model: Model, order: int, sparsity: str) -> None:
         self._model, self.order = model, order
-        oracle = RelaxationOracle(Settings(Budget()))
+        progress, enclose = begin(model, Settings(Budget()))
+        ledger = progress.ledger
         if is_polynomial_problem(model):
             maker = level_maker(model.variables)
-            pieces = objective_pieces(model, oracle)
-            sip = level_program(*(b for piece in pieces for b in maker.blocks(*piece, False)))
+            ledger.lift(Statement(model, ledger.verifier.statement.layout, minors=True))
+            pieces = (
+                (node.piece, bound_region(node.piece.region, enclose)) for node in ledger.nodes()
+            )
+            own = (maker.blocks(piece, bounds, False) for piece, bounds in pieces if bounds)
+            sip = level_program(*chain(*own))
             self._sign = -model.sign
         else:
-            sip, self._sign = compile_linear(model, oracle).program(), model.sign
+            sip = compile_linear(ledger.verifier, enclose, reduce=False).program()
+            self._sign = model.sign
         schedule.check_order(sip.blocks, order)
         shapes = schedule.shapes(sip.blocks, order, sparsity, 1)
         self._plan = outline(
@@ -97,8 +105,8 @@ class Relaxation:
         )
         plan.reserve(Budget())
         weighable = basis is None and not is_polynomial_problem(self._model)
-        emphasis = foreseen_emphasis(plan.sip.blocks, plan.estimates) if weighable else None
-        return Assembly(plan, basis, emphasis)
+        weighting = foreseen_weighting(plan.sip.blocks, plan.estimates) if weighable else None
+        return Assembly(plan, basis, weighting)
 
     @cached_property
     def _native(self) -> Assembly:
@@ -229,7 +237,8 @@ class RelaxationResult:
         scaled = Functional(
             found.keys, found.values * block.scale * self._relaxation._scaled.unit, found.chebyshev
         )
-        return MomentSequence._on_frame(variables, 2 * order, block.domain.frame, scaled)
+        step = max(1, (block.domain.degree + 1) // 2) if not block.domain.is_interval else 1
+        return MomentSequence._on_frame(variables, 2 * order, block.domain.frame, scaled, step)
 
     def gram(self, constraint: Any = None) -> list[Gram]:
         """The terms that add up to the constraint's slack, modulo its set's equalities.

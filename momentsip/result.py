@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,17 +14,19 @@ from momentsip.algebra.dense import Array, dot
 from momentsip.algebra.functions import evaluate
 from momentsip.certify.certificate import Certificate
 from momentsip.errors import ModelError
-from momentsip.methods.progress import Progress, Record, Status
+from momentsip.local.active import ActiveSet
+from momentsip.methods.progress import Guess, Progress, Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.statement import Model
 from momentsip.options import positive_number
-from momentsip.recover.active import ActiveSet
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.ledger import NONE, NUMERICAL, PROVED, Evidence
 
 SHOWN = 8  # variables and points in a report
 
+_OPEN = Status.FEASIBLE, Status.UNKNOWN
 _MESSAGES = {
     Status.OPTIMAL: "The bounds agree within tol.",
     Status.FEASIBLE: "A feasible point is known, but the gap is open.",
@@ -33,46 +36,20 @@ _MESSAGES = {
 }
 
 
-class Result:
-    """The answer to a problem.
+class _Evaluable:
+    """Expressions at a point, which is the first of `_points`."""
 
-    Attributes
-    ----------
-    status
-        "optimal", "feasible", "infeasible", "unbounded" or "unknown".
-    lower_bound, upper_bound
-        They bracket the true optimum, and are infinite when nothing is known.
-    value, x, solutions
-        The objective at `x`; a dict from symbols to floats; all optimal points found. They are
-        None, None and [] without a feasible point.
-    history
-        One `Record` per relaxation or round.
-    message
-        Why it stopped and, if not optimal, what to try.
-    """
+    _model: Model
+    _unknowns: Unknowns
+    _points: list[Array]
+    x: dict[sp.Symbol, float] | None
 
-    def __init__(self, model: Model, progress: Progress) -> None:
-        self._model, self._unknowns = model, Unknowns(model.variables, model.spaces)
-        best = progress.best if progress.verdict is not Status.INFEASIBLE else None
-        self.status: Status = progress.status
-        self.lower_bound, self.upper_bound = map(float, progress.bounds())
-        self.value: float | None = float(model.sign * best.value) + 0.0 if best else None
-        self._points: list[Array] = [p[: self._unknowns.count] for p in best.points] if best else []
-        self._active = best.active if best else {}
-        columns = self._unknowns.columns
-        self.solutions = [
-            {s: float(p[columns[s]]) + 0.0 for s in model.variables} for p in self._points
-        ]
-        self.x: dict[sp.Symbol, float] | None = self.solutions[0] if best else None
-        self.history: list[Record] = list(progress.history)
-        reason = "" if progress.finished else progress.reason
-        self.message = " ".join(filter(None, [_MESSAGES[self.status], reason, *progress.notes]))
+    def _named(self, point: Array) -> dict[sp.Symbol, float]:
+        return {s: float(point[self._unknowns.columns[s]]) + 0.0 for s in self._model.variables}
 
     def _point(self) -> Array:
         if not self._points:
-            raise ModelError(
-                f"There is no point to use: the status is {self.status}. {self.message}"
-            )
+            raise ModelError("There is no point to use: the relaxation gave only a value.")
         return self._points[0]
 
     def _unknown(self, atom: sp.Expr) -> Any:
@@ -121,6 +98,92 @@ class Result:
             if e.is_number
             else float(evaluate(e, {})[0])
         )
+
+
+class Estimate(_Evaluable):
+    """What the best relaxation says. Nothing in it has been checked.
+
+    Attributes
+    ----------
+    value
+        The relaxation's optimum, in the user's sense and units.
+    x
+        Its point, as a dict from symbols to floats; None if it suggests none.
+    residual
+        The relative error with which the relaxation was solved.
+    """
+
+    def __init__(self, model: Model, unknowns: Unknowns, guess: Guess) -> None:
+        self._model, self._unknowns = model, unknowns
+        self._points = [] if guess.x is None else [guess.x[: unknowns.count]]
+        self.value, self.residual = float(model.sign * guess.value) + 0.0, float(guess.residual)
+        self.x = self._named(self._points[0]) if self._points else None
+
+    def __repr__(self) -> str:
+        return f"Estimate({self.value:.12g}, residual {self.residual:.1e}, unchecked)"
+
+
+class Result(_Evaluable):
+    """The answer to a problem.
+
+    Attributes
+    ----------
+    status
+        "optimal", "feasible", "infeasible", "unbounded" or "unknown".
+    lower_bound, upper_bound
+        They bracket the true optimum, and are infinite when nothing is known.
+    value, x, solutions
+        The objective at `x`; a dict from symbols to floats; all optimal points found. They are
+        None, None and [] without a feasible point.
+    evidence
+        For the lower and the upper bound: "proved", "numerical" or "none". For "infeasible" and
+        "unbounded", both describe that verdict.
+    estimate
+        What the best relaxation says, unchecked; None if none was solved.
+    history
+        One `Record` per relaxation or round.
+    message
+        Why it stopped and, if not optimal, what to try.
+    """
+
+    def __init__(self, model: Model, progress: Progress) -> None:
+        self._model, self._unknowns = model, Unknowns(model.variables, model.spaces)
+        ledger = progress.ledger
+        found = ledger.solutions
+        self.status: Status = ledger.status
+        self.lower_bound, self.upper_bound = map(float, progress.bounds())
+        self.evidence = Evidence(*ledger.evidence()[:: model.sign])
+        self.value: float | None = float(model.sign * found[0].value) + 0.0 if found else None
+        self._points = [solution.x for solution in found]
+        self._active: dict[int, ActiveSet] = found[0].active if found else {}
+        self.solutions = [*map(self._named, self._points)]
+        self.x = self.solutions[0] if found else None
+        self.estimate = progress.estimate and Estimate(model, self._unknowns, progress.estimate)
+        self.history: list[Record] = list(progress.history)
+        reason = "" if progress.finished else progress.reason
+        doubts = _doubts(self.evidence, ledger.doubts()[:: model.sign])
+        parts = [_MESSAGES[self.status], *doubts, reason, *progress.notes]
+        self.message = " ".join(filter(None, parts))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A result that was stored without evidence was checked in floating point."""
+        verdict = state["status"] in (Status.INFEASIBLE, Status.UNBOUNDED)
+        known = (verdict or math.isfinite(state[name]) for name in ("lower_bound", "upper_bound"))
+        evidence = Evidence(*(NUMERICAL if some else NONE for some in known))
+        self.__dict__.update({"evidence": evidence, "estimate": None, **state})
+
+    @property
+    def proved(self) -> bool:
+        """Whether the status is final and both bounds are proved."""
+        return self.status not in _OPEN and self.evidence == (PROVED, PROVED)
+
+    def _point(self) -> Array:
+        if not self._points:
+            hint = " The relaxation's own point is in result.estimate." * bool(self.estimate)
+            raise ModelError(
+                f"There is no point to use: the status is {self.status}. {self.message}{hint}"
+            )
+        return self._points[0]
 
     def active_set(self, constraint: ForAll | None = None) -> ActiveSet:
         """Where a ForAll is tight at `x`. The argument may be left out if there is only one."""
@@ -174,7 +237,9 @@ class Result:
         return plot_result(self, constraint, ax)
 
     def _rows(self) -> list[tuple[str, str]]:
-        rows = [("status", str(self.status))]
+        lower, upper = self.evidence
+        label = lower if lower == upper else f"lower bound {lower}, upper bound {upper}"
+        rows = [("status", f"{self.status}" + f" ({label})" * (label != NONE))]
         if self.value is not None:
             rows.append(("value", f"{self.value:.12g}"))
         gap = self.upper_bound - self.lower_bound
@@ -185,6 +250,11 @@ class Result:
                 + f", gap {gap:.1e}" * math.isfinite(gap),
             )
         )
+        if self.estimate and self.status in _OPEN:
+            guess = self.estimate
+            rows.append(
+                ("estimate", f"{guess.value:.12g}, residual {guess.residual:.1e}, unchecked")
+            )
         if self.x:
             rows.append(("x", _listed([f"{s} = {v:.10g}" for s, v in self.x.items()])))
         if self._points:
@@ -227,6 +297,18 @@ class Result:
 
     def _repr_html_(self) -> str:
         return html_table(self._rows())
+
+
+def _doubts(evidence: Evidence, reasons: Sequence[str]) -> list[str]:
+    """Why each numerical bound has no proof."""
+    if evidence == (NUMERICAL, NUMERICAL) and reasons[0] == reasons[1]:
+        return [f"This is numerical, not proved: {reasons[0]}."]
+    sides = zip(Evidence._fields, evidence, reasons)
+    return [
+        f"The {side} bound is numerical, not proved: {why}."
+        for side, kind, why in sides
+        if kind == NUMERICAL
+    ]
 
 
 def html_table(rows: list[tuple[str, str]]) -> str:

@@ -57,7 +57,7 @@ def exponents(n: int, degree: int) -> Array:
     return table
 
 
-def _chebyshev_products(a: Array, b: Array) -> tuple[Array, Array, Array]:
+def chebyshev_products(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """Row by row, T_a T_b = (T_{a+b} + T_{|a-b|}) / 2, as (source row, exponents, value)."""
     source, rows, values = np.arange(len(a)), a + b, np.ones(len(a))
     shared = np.minimum(a, b)
@@ -85,10 +85,10 @@ def products(
         a, b, g = (keys_of(e, variables) for e in (left, right, rows))
         keys = (a[:, None, None] + b[:, None] + g).ravel()
         return np.repeat(np.arange(pairs), count), keys, np.tile(values, pairs)
-    entry, pair_rows, pair_values = _chebyshev_products(
+    entry, pair_rows, pair_values = chebyshev_products(
         np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1))
     )
-    source, out, halves = _chebyshev_products(
+    source, out, halves = chebyshev_products(
         np.repeat(pair_rows, count, axis=0), np.tile(rows, (len(entry), 1))
     )
     pair, term = np.divmod(source, count)

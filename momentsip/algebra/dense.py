@@ -15,6 +15,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas, lapack
+from scipy.optimize import nnls
 from threadpoolctl import threadpool_info
 
 Array = NDArray[Any]
@@ -131,6 +132,46 @@ def least_squares(a: Array, b: Array, cutoff: float = 1e-13) -> Array:
     if (x := regular_solution(a, b, max(1e3 * cutoff, 1e-10))) is not None:
         return x
     return scipy.linalg.lstsq(a, b, cond=cutoff, lapack_driver="gelsy", check_finite=False)[0]
+
+
+def nonnegative_least_squares(a: Array, b: Array) -> Array:
+    """Zeros if the active-set method does not finish."""
+    lengths = nonzero_or_one(np.linalg.norm(a, axis=0))
+    try:
+        if a.size:
+            return nnls(a / lengths, b, maxiter=30 * a.shape[1] + 100)[0] / lengths
+    except (RuntimeError, ValueError, LinAlgError):
+        pass
+    return np.zeros(a.shape[1])
+
+
+def shortest_step(
+    slopes: Array, values: Array, margins: Array, equality: Array
+) -> tuple[Array, Array]:
+    """The shortest d with values + slopes d >= margins, and = 0 in the `equality` rows.
+
+    Inequalities that leave each other no margin become equalities, and the new mask is returned
+    with d. This is Lawson and Hanson's least-distance program.
+    """
+    lengths = nonzero_or_one(np.linalg.norm(slopes, axis=1))
+    slopes, values, margins = slopes / lengths[:, None], values / lengths, margins / lengths
+    equality = equality.copy()
+    while True:
+        fixed, free = slopes[equality], np.flatnonzero(~equality)
+        step = least_squares(fixed, -values[equality])
+        wanted = (margins - values - mm(slopes, step))[free]
+        if not (unit := wanted.max(initial=0)) > 0:
+            return step, equality
+        rows = slopes[free] - mm(fixed.T, least_squares(fixed.T, slopes[free].T)).T
+        rows[np.linalg.norm(rows, axis=1) < 1e-12] = 0
+        system = np.vstack([rows.T, wanted / unit])
+        weights = nonnegative_least_squares(system, np.eye(1, len(system))[0, ::-1])
+        if not (binding := weights > 1e-12 * weights.max()).any():
+            return step, equality
+        move = least_squares(rows[binding], wanted[binding], 1e-11)
+        if (mm(rows, move) >= wanted - margins[free] / 2 - 1e-9 * unit)[binding].all():
+            return step + move, equality
+        equality[free[weights > 1e-6 * weights.max()]] = True  # they are a Farkas combination
 
 
 def independent_columns(a: Array, cutoff: float = 1e-11) -> Array:

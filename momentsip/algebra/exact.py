@@ -7,7 +7,7 @@ of degree 49 has monomial coefficients near 5e17 that cancel to size one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby
 from typing import Any
@@ -45,6 +45,8 @@ def log2(value: Rational) -> float:
 
 def powers(monomial: Monomial) -> list[tuple[int, int]]:
     """Pairs (variable, exponent)."""
+    if monomial and monomial[0] == monomial[-1]:
+        return [(monomial[0], len(monomial))]
     return [(v, len(list(run))) for v, run in groupby(monomial)]
 
 
@@ -162,9 +164,12 @@ class Poly:
         return result
 
     def __call__(self, point: Sequence[Rational]) -> Rational:
-        return sum(
-            (math.prod((point[v] for v in m), start=c) for m, c in self.terms.items()), fmpq()
-        )
+        total = fmpq()
+        for m, c in self.terms.items():
+            few = len(m) <= FEW_FACTORS
+            factors = (point[v] for v in m) if few else (point[v] ** k for v, k in powers(m))
+            total += math.prod(factors, start=c)
+        return total
 
     def diff(self, variable: int) -> Poly:
         out = {}
@@ -201,6 +206,23 @@ class Poly:
 
         return Poly.sum(image(m, c) for m, c in self.terms.items()) if values else self
 
+    def cleared(
+        self, variable: int, numerator: Poly, denominator: Poly, degree: int | None = None
+    ) -> Poly:
+        """p at variable = numerator / denominator, times denominator**degree.
+
+        By default that is p's own degree in the variable.
+        """
+        groups = self.collect(variable.__eq__)
+        degree = max(map(len, groups), default=0) if degree is None else degree
+        return Poly.sum(
+            q * numerator ** len(m) * denominator ** (degree - len(m)) for m, q in groups.items()
+        )
+
+    def normalized(self) -> Poly:
+        """The positive multiple whose largest coefficient has magnitude one."""
+        return self if (norm := self.norm()) in (0, 1) else self * (1 / norm)
+
     def chebyshev_terms(self) -> dict[Monomial, Rational]:
         """Coefficients on products of Chebyshev polynomials: (0, 0, 3) is T2(x0) T1(x3)."""
         if self.degree > FEW_FACTORS and len(self.variables) == 1:
@@ -214,6 +236,13 @@ class Poly:
             for a, p in parts:
                 total[a] = total[a] + p if a in total else p
         return {m: c for m, c in total.items() if c}
+
+
+ONE = Poly.constant(1)
+
+
+def degree_in(polys: Iterable[Poly], variables: Collection[int]) -> int:
+    return max((sum(v in variables for v in m) for p in polys for m in p.terms), default=0)
 
 
 def univariate(poly: Poly) -> fmpq_poly:

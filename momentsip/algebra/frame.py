@@ -43,6 +43,16 @@ class Frame:
         return {i: Poly({(): c, (i,): r}) for i, (c, r) in pairs if c != 0 or r != 1}
 
     @cached_property
+    def inverse(self) -> Frame:
+        """The map from y to u. No radius may be zero."""
+        pairs = list(zip(self.center, self.radius))
+        return Frame(tuple(-c / r for c, r in pairs), tuple(1 / r for _, r in pairs))
+
+    @property
+    def box(self) -> list[tuple[Rational, Rational]]:
+        return [(c - r, c + r) for c, r in zip(self.center, self.radius)]
+
+    @cached_property
     def floats(self) -> tuple[Array, Array]:
         return np.array([*map(to_float, self.center)]), np.array([*map(to_float, self.radius)])
 

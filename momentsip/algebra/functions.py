@@ -21,11 +21,18 @@ from momentsip.algebra.parse import polynomial
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
 
+Check = Callable[[], None]
+
 UNSTABLE_DEGREE = 8  # a sum of higher powers is summed in the Chebyshev basis instead
 
 
 def _fold(f: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: reduce(f, args)
+
+
+def _lambert(t: Array, branch: Any = 0) -> Array:
+    w = special.lambertw(t, int(np.ravel(branch)[0]))
+    return np.where(w.imag == 0, w.real, np.nan)
 
 
 _SAME_NAME = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "floor")
@@ -58,6 +65,7 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
     sp.besseli: special.iv,
     sp.besselk: special.kv,
     sp.Ei: special.expi,
+    sp.LambertW: _lambert,
     sp.Ge: np.greater_equal,
     sp.Gt: np.greater,
     sp.Le: np.less_equal,
@@ -68,10 +76,11 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
 }
 
 
-def _one_by_one(e: sp.Expr, values: Mapping[sp.Symbol, Array], count: int) -> Array:
+def _one_by_one(e: sp.Expr, values: Mapping[sp.Symbol, Array], count: int, check: Check) -> Array:
     """The slow path, for functions that only SymPy knows."""
     out = np.empty(count)
     for i in range(count):
+        check()
         found = e.subs({s: sp.Float(float(v[i]), 25) for s, v in values.items()}).evalf(20)
         if not found.is_number:
             raise ModelError(
@@ -92,18 +101,23 @@ def _high_degree_sum(e: sp.Expr, values: Mapping[sp.Symbol, Array]) -> Array | N
     return Series.from_exact([frame.pull(poly)], len(values), True)(frame.inner(points))[:, 0]
 
 
-def evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array]) -> Array:
-    """The expression at points given as one array per symbol. NaN where it is not real."""
-    out = _evaluate(e, values)
+def evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check = lambda: None) -> Array:
+    """The expression at points given as one array per symbol. NaN where it is not real.
+
+    `check` is called between steps that take time, and may raise.
+    """
+    out = _evaluate(e, values, check)
     bad = ~np.isfinite(out)
     if bad.any() and values and e.has(sp.exp, sp.cosh, sp.sinh):
         # A part may overflow although the whole does not; long doubles reach further.
         with contextlib.suppress(TypeError):
-            out[bad] = _evaluate(e, {s: v[bad].astype(np.longdouble) for s, v in values.items()})
+            out[bad] = _evaluate(
+                e, {s: v[bad].astype(np.longdouble) for s, v in values.items()}, check
+            )
     return out
 
 
-def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array]) -> Array:
+def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check) -> Array:
     count = len(next(iter(values.values()), [0]))
     known: dict[sp.Basic, Any] = dict(values)
 
@@ -121,10 +135,11 @@ def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array]) -> Array:
             return stable
         if e.func in _NUMERIC:
             return _NUMERIC[e.func](*map(walk, e.args))
-        return _one_by_one(e, values, count)
+        return _one_by_one(e, values, count, check)
 
     def walk(e: sp.Expr) -> Any:
         if e not in known:
+            check()
             known[e] = compute(e)
         return known[e]
 

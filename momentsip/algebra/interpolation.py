@@ -2,7 +2,7 @@
 
 Papp, *Semi-infinite programming using high-degree polynomial interpolants and semidefinite
 programming*, section 2.1. Where one polynomial will not do, an interval is cut at the end of its
-longest resolvable prefix, which lands on kinks and grades towards singularities.
+longest resolvable prefix, which searches on kinks and grades towards singularities.
 """
 
 from __future__ import annotations

@@ -91,6 +91,8 @@ class MomentSequence:
         A value for each tuple of exponents, up to some total degree.
     """
 
+    _step = 1  # half the degree of the set that the moments belong to, if they have one
+
     def __init__(self, variables: Any, moments: Mapping[tuple[int, ...], float]) -> None:
         self.variables = _symbols(variables)
         n = len(self.variables)
@@ -111,12 +113,12 @@ class MomentSequence:
 
     @classmethod
     def _on_frame(
-        cls, variables: Any, degree: int, frame: Frame, functional: Functional
+        cls, variables: Any, degree: int, frame: Frame, functional: Functional, step: int = 1
     ) -> MomentSequence:
         """Moments are kept on a scaled box, where ranks and atoms are well conditioned."""
         out = cls.__new__(cls)
         out.variables, out.degree = _symbols(variables), degree
-        out._frame, out._functional = frame, functional
+        out._frame, out._functional, out._step = frame, functional, step
         out._standardized = frame, functional
         return out
 
@@ -190,15 +192,19 @@ class MomentSequence:
         return self._standardized[1].ranks(np.arange(len(self.variables)), self.degree // 2)
 
     def flat_truncation(self, step: int = 1) -> int | None:
-        """The first order t with rank M_t = rank M_(t - step), or None if there is none."""
-        return flat_order(self.ranks(), step)
+        """The first order t with rank M_t = rank M_(t - step), or None if there is none.
+
+        For a relaxation's moments, the step is at least half the degree of the set's constraints:
+        only then do the atoms lie in the set.
+        """
+        return flat_order(self.ranks(), max(step, self._step))
 
     def atoms(self) -> Atoms:
         """The finite measure behind a flat truncation. Raises `ModelError` if there is none."""
         ranks, everything = self.ranks(), np.arange(len(self.variables))
         frame, functional = self._standardized
-        for t in range(1, len(ranks)):
-            if ranks[t] != ranks[t - 1]:
+        for t in range(self._step, len(ranks)):
+            if ranks[t] != ranks[t - self._step]:
                 continue
             rows = bases.exponents(len(everything), 2 * t)
             wanted, lower = functional[bases.keys_of(rows, everything)], rows.sum(axis=1) < 2 * t

@@ -7,38 +7,57 @@ product or a whole power becomes a *generator*, a further variable that callers 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
+from typing import Any
 
 import sympy as sp
 from flint import fmpq
 
-from momentsip.algebra.exact import Poly, Rational, powers
-from momentsip.algebra.rounded import CONSTANT_NOISE, SHORT_BITS, simplest
+from momentsip.algebra.exact import Poly, Rational, log2, powers
+from momentsip.algebra.rounded import SHORT_BITS, simplest
 from momentsip.errors import ModelError
 
 IRRATIONAL_DIGITS = 60  # survives the cancellation of a degree-100 change of basis
+GUARD_BITS = 16  # so many of their last bits are not trusted
+_ZERO = Poly()
 
 
-def number(value: sp.Expr, intended: bool = False) -> Rational:
+def number(value: sp.Expr) -> Rational:
     """A real SymPy constant as a rational: exactly, unless it is irrational.
 
-    With `intended`, a double is read as the short decimal or fraction that it rounds, if any.
+    A double is the short decimal or fraction that it rounds, if there is one: 0.1 is 1/10.
     """
     if value.is_Rational:
         return fmpq(value.p, value.q)
-    close = value if value.is_Float else value.evalf(IRRATIONAL_DIGITS)
-    if not (close.is_Number and close.is_finite):
-        raise ModelError(f"The constant {value} is not a finite real number.")
-    if not close.is_Float:
-        return number(close)
-    sign, mantissa, exponent, bits = close._mpf_
-    is_double = SHORT_BITS < bits <= 53 and abs(exponent) < 900
-    if intended and is_double:
+    if not value.is_Float:
+        return _irrational(value)[0]
+    sign, mantissa, exponent, bits = value._mpf_
+    if SHORT_BITS < bits <= 53 and abs(exponent) < 900:
         double = math.ldexp(-int(mantissa) if sign else int(mantissa), int(exponent))
         if (simple := simplest(double)) is not None:
             return simple
     return fmpq(-int(mantissa) if sign else int(mantissa)) * fmpq(2) ** int(exponent)
+
+
+def _irrational(value: sp.Expr) -> tuple[Rational, Rational]:
+    """A rational near the constant, and a bound on the distance."""
+    close = rationalized(value).evalf(IRRATIONAL_DIGITS)
+    if not (close.is_Number and close.is_finite):
+        raise ModelError(f"The constant {value} is not a finite real number.")
+    middle = number(close)
+    if not (close.is_Float and middle):
+        return middle, fmpq(0)
+    # SymPy gives a Float fewer bits when it could not get them right.
+    return middle, fmpq(2) ** (math.ceil(log2(middle)) + GUARD_BITS - close._prec)
+
+
+def rationalized(e: Any) -> Any:
+    """With each float replaced by its rational, before SymPy can combine two and round."""
+    if isinstance(e, sp.Rel):
+        return type(e)(*map(rationalized, e.args), evaluate=False)
+    floats = {f: to_sympy(number(f)) for f in e.atoms(sp.Float)}
+    return e.xreplace(floats) if floats else e
 
 
 def whole(exponent: sp.Expr) -> int | None:
@@ -51,68 +70,82 @@ def whole(exponent: sp.Expr) -> int | None:
 class Parser:
     """Reads expressions as polynomials in shared generators, the given symbols first.
 
+    Irrational constants are rounded, and `radius` bounds what that does to each coefficient. A
+    term within its own radius is dropped, so sqrt(2) times sqrt(2) cancels 2.
+
     Parameters
     ----------
-    intended
-        Read what was meant, as solving should: 0.1 is 1/10, and sqrt(2) times sqrt(2) cancels 2.
-        Proofs leave it off, and get each float as the binary rational that it is.
+    constants
+        Symbols that stand for numbers, each with a middle and a radius.
 
     Attributes
     ----------
     generators
         The expression behind each variable number.
-    exact
-        False once an irrational constant has been rounded.
     """
 
-    def __init__(self, symbols: Iterable[sp.Expr] = (), intended: bool = False) -> None:
-        self.intended = intended
-        self.generators: list[sp.Expr] = list(symbols)
-        self.exact = True
+    def __init__(
+        self,
+        symbols: Iterable[Any] = (),
+        constants: Mapping[sp.Symbol, tuple[Rational, Rational]] | None = None,
+    ) -> None:
+        self.generators: list[Any] = list(symbols)
         self._known = {s: Poly.variable(i) for i, s in enumerate(self.generators)}
+        self._radii: dict[sp.Expr, Poly] = {}
+        for s, (middle, radius) in (constants or {}).items():
+            self._known[s], self._radii[s] = Poly.constant(middle), Poly.constant(radius)
 
     def __call__(self, e: sp.Expr) -> Poly:
         if e.is_Number:
-            return Poly.constant(number(e, self.intended))
+            return Poly.constant(number(e))
         if e not in self._known:
-            self._known[e] = self._walk(e)
+            self._known[e], radius = self._walk(e)
+            if radius:
+                kept = self._known[e].above(radius)
+                self._known[e], self._radii[e] = kept, radius + (self._known[e] - kept).majorant()
         return self._known[e]
 
-    def _sum(self, parts: list[Poly]) -> Poly:
-        total = Poly.sum(parts)
-        if self.exact or not self.intended:
-            return total
-        return total.above(Poly.sum(p.majorant() for p in parts) * CONSTANT_NOISE)
+    def radius(self, e: sp.Expr) -> Poly:
+        """The most by which each coefficient of the polynomial for e is off."""
+        return self._read(e)[1]
 
-    def _product(self, a: Poly, b: Poly) -> Poly:
-        if self.exact or not self.intended or min(len(a.terms), len(b.terms)) < 2:
-            return a * b
-        return (a * b).above(a.majorant() * CONSTANT_NOISE * b.majorant())
+    def _read(self, e: sp.Expr) -> tuple[Poly, Poly]:
+        p = self(e)
+        return p, self._radii.get(e, _ZERO) if self._radii and not e.is_Number else _ZERO
 
-    def _walk(self, e: sp.Expr) -> Poly:
+    def _walk(self, e: sp.Expr) -> tuple[Poly, Poly]:
         if e.is_Add:
-            return self._sum([*map(self, e.args)])
+            middles, radii = zip(*map(self._read, e.args))
+            return Poly.sum(middles), Poly.sum(radii) if self._radii else _ZERO
         if e.is_Mul:
-            return reduce(self._product, map(self, e.args))
+            return reduce(_product, map(self._read, e.args))
         if isinstance(e, sp.re | sp.conjugate | sp.UnevaluatedExpr):  # every symbol is real
-            return self(e.args[0])
+            return self._read(e.args[0])
         if isinstance(e, sp.im):
-            return Poly()
+            return _ZERO, _ZERO
+        k = whole(e.exp) if e.is_Pow else None
         if e.is_number:
-            self.exact = False
-            return Poly.constant(number(e))
-        if e.is_Pow and (k := whole(e.exp)) is not None:
-            if k >= 0:
-                return self(e.base) ** k
-            if k < -1:
-                return self(sp.Pow(e.base, -1, evaluate=False)) ** -k
+            if k is not None and e.base.is_Number and (k >= 0 or e.base):
+                return Poly.constant(number(e.base) ** k), _ZERO
+            middle, error = _irrational(e)
+            return Poly.constant(middle), Poly.constant(error)
+        if k is not None and k != -1:
+            base, radius = self._read(e.base if k >= 0 else sp.Pow(e.base, -1, evaluate=False))
+            if radius and k:  # the mean value theorem
+                radius = radius * (base.majorant() + radius) ** (abs(k) - 1) * abs(k)
+            return base ** abs(k), radius
         self.generators.append(e)
-        return Poly.variable(len(self.generators) - 1)
+        return Poly.variable(len(self.generators) - 1), _ZERO
+
+
+def _product(left: tuple[Poly, Poly], right: tuple[Poly, Poly]) -> tuple[Poly, Poly]:
+    (a, r), (b, s) = left, right
+    return a * b, r * (b.majorant() + s) + a.majorant() * s if r or s else _ZERO
 
 
 def polynomial(e: sp.Expr, symbols: Sequence[sp.Symbol]) -> Poly | None:
-    """The polynomial in these symbols, read as intended; None if it is not one."""
-    parser = Parser(symbols, intended=True)
+    """The polynomial in these symbols; None if it is not one."""
+    parser = Parser(symbols)
     result = parser(e)
     return result if max(result.variables, default=-1) < len(symbols) else None
 

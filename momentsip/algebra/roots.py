@@ -11,6 +11,7 @@ import scipy.fft
 from flint import fmpq, fmpq_poly
 from numpy.polynomial import chebyshev as cheb
 
+from momentsip.algebra.balls import middle_and_radius, precision
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Rational
 from momentsip.algebra.exact import from_univariate as from_univariate
@@ -23,52 +24,61 @@ NEAR_ROOT_DEGREE = 30
 EIGENVALUE_DEGREE = 64  # above this, a grid finds the minima faster than the colleague matrix
 GRID_FACTOR = 16  # grid points per degree
 
-Span = tuple[Rational, Rational]  # a closed interval; None is an infinite end
-WHOLE: Span = (None, None)
+Interval = tuple[Rational, Rational]  # a closed interval; None is an infinite end
+WHOLE: Interval = (None, None)
 
 
-def is_finite(span: Span) -> bool:
+def is_finite(span: Interval) -> bool:
     return span[0] is not None and span[1] is not None
 
 
-def clipped(value: Rational, span: Span) -> Rational:
+def meet(a: Interval, b: Interval) -> Interval:
+    lows, highs = ([end for end in ends if end is not None] for ends in zip(a, b))
+    return max(lows, default=None), min(highs, default=None)
+
+
+def contains(outer: Interval, inner: Interval) -> bool:
+    return meet(outer, inner) == inner
+
+
+def inner_point(span: Interval) -> Rational:
+    low, high = span
+    if low is None or high is None:
+        return fmpq(0) if span == WHOLE else high - 1 if low is None else low + 1
+    return (low + high) / 2
+
+
+def clipped(value: Rational, span: Interval) -> Rational:
     low, high = span
     value = value if low is None else max(value, low)
     return value if high is None else min(value, high)
 
 
-def _midpoint(ball: object) -> Rational:
-    mantissa, exponent = ball.mid().man_exp()  # type: ignore[attr-defined]
-    return fmpq(mantissa) * fmpq(2) ** int(exponent)
-
-
-def _sharpen(p: fmpq_poly, root: Rational) -> Rational:
-    """Newton's method on a simple root that is already isolated to about a double's precision."""
-    slope = p.derivative()
-    for _ in range(3):
-        root -= p(root) / slope(root)
-        scale = fmpq(2) ** (ROOT_BITS + root.q.bit_length() - root.p.bit_length())
-        root = (root * scale).floor() / scale
-    return root
-
-
 @lru_cache(maxsize=4096)
-def _roots(coefficients: tuple[Rational, ...]) -> tuple[Rational, ...]:
-    found = []
+def _roots(coefficients: tuple[Rational, ...]) -> dict[Rational, Rational]:
+    """Each real root, rounded if it is irrational, with a bound on that rounding."""
+    found = {}
     for factor, _ in fmpq_poly(list(coefficients)).factor()[1]:
         if factor.degree() == 1:
-            found.append(-factor[0] / factor[1])
-        else:
+            found[-factor[0] / factor[1]] = fmpq(0)
+            continue
+        with precision(ROOT_BITS + 20):
             balls = [z.real for z, _ in factor.numer().complex_roots() if z.imag.is_zero()]
-            found += [_sharpen(factor, _midpoint(ball)) for ball in balls]
-    return tuple(sorted(found))
+        for root, radius in map(middle_and_radius, balls):
+            unit = fmpq(2) ** (root.p.bit_length() - root.q.bit_length() - ROOT_BITS)
+            found[(root / unit).round() * unit] = ((radius / unit).ceil() + 1) * unit
+    return dict(sorted(found.items()))
+
+
+def _enclosed_roots(p: fmpq_poly) -> dict[Rational, Rational]:
+    if p.degree() < 2:
+        return {-p[0] / p[1]: fmpq(0)} if p.degree() == 1 else {}
+    return _roots(tuple(p.coeffs()))
 
 
 def real_roots(p: fmpq_poly) -> tuple[Rational, ...]:
     """The distinct real roots in order; rational ones are exact."""
-    if p.degree() < 2:
-        return (-p[0] / p[1],) if p.degree() == 1 else ()
-    return _roots(tuple(p.coeffs()))
+    return tuple(_enclosed_roots(p))
 
 
 def _near_roots(p: fmpq_poly) -> list[Rational]:
@@ -81,10 +91,13 @@ def _near_roots(p: fmpq_poly) -> list[Rational]:
     return [t for t in real_roots(p.derivative()) if abs(p(t)) <= CONSTANT_NOISE * size(abs(t))]
 
 
-def solution_set(nonnegative: Sequence[fmpq_poly], zero: Sequence[fmpq_poly] = ()) -> list[Span]:
-    """The disjoint intervals, single points included, on which the conditions hold.
+def solution_set(
+    nonnegative: Sequence[fmpq_poly], zero: Sequence[fmpq_poly] = ()
+) -> list[Interval]:
+    """Disjoint intervals, single points included, that cover where the conditions hold.
 
-    A point that only a rounding of the data excludes is kept.
+    An irrational end is moved outward, by about 2**-ROOT_BITS of itself. A point that only a
+    rounding of the data excludes is kept.
     """
     if not zero and all(p.degree() == 1 for p in nonnegative):  # a range that was stated as such
         low = max((-p[0] / p[1] for p in nonnegative if p[1] > 0), default=None)
@@ -92,44 +105,46 @@ def solution_set(nonnegative: Sequence[fmpq_poly], zero: Sequence[fmpq_poly] = (
         if low is None or high is None or low < high:
             return [(low, high)]
     conditions = [*nonnegative, *zero, *(-p for p in zero)]
-    roots = [{*real_roots(p), *_near_roots(p)} for p in conditions]
-    cuts = sorted(set().union(*roots))
-    if not cuts:
+    roots = [dict.fromkeys(_near_roots(p), fmpq(0)) | _enclosed_roots(p) for p in conditions]
+    # Between clusters of overlapping enclosures, no condition changes its sign.
+    clusters = _merged(sorted((t - r, t + r) for own in roots for t, r in own.items()))
+    if not clusters:
         return [WHOLE] if all(p(0) >= 0 for p in conditions) else []
-
-    def holds_at(t: Rational) -> bool:
-        pairs = zip(conditions, roots)
-        return all(t in own or p(t) > 0 or any(coincide(t, r) for r in own) for p, own in pairs)
-
-    ends: list[Rational | None] = [None, *cuts, None]
-    probes = [cuts[0] - 1, *((a + b) / 2 for a, b in zip(cuts, cuts[1:])), cuts[-1] + 1]
-    spans: list[Span] = []
-    for low, high, probe in zip(ends, ends[1:], probes):
-        if all(p(probe) >= 0 for p in conditions):
-            joined = spans and spans[-1][1] == low
-            spans.append((spans.pop()[0] if joined else low, high))
-    taken = [end for span in spans for end in span if end is not None]
-    for t in sorted(cuts, key=fmpq.height_bits):
-        inside = any((a is None or a <= t) and (b is None or t <= b) for a, b in spans)
-        if not inside and holds_at(t) and not any(coincide(t, end) for end in taken):
-            spans.append((t, t))
-            taken.append(t)
-    return sorted(spans, key=lambda span: cuts[0] - 1 if span[0] is None else span[0])
+    ends = [None, *(end for cluster in clusters for end in cluster), None]
+    spans: list[Interval] = []
+    for k, (low, high) in enumerate(zip(ends, ends[1:])):
+        probe = inner_point((low, high))
+        if all(
+            p(probe) >= 0 or (k % 2 and any(low <= t <= high or coincide(t, probe) for t in own))
+            for p, own in zip(conditions, roots)
+        ):
+            spans.append((low, high))
+    return _merged(spans)
 
 
-def maximum(p: fmpq_poly, span: Span) -> Rational | None:
-    """The maximum on an interval, up to the rounding of critical points; None if unbounded."""
+def _merged(spans: list[Interval]) -> list[Interval]:
+    """Sorted intervals, with those that meet joined."""
+    out = spans[:1]
+    for low, high in spans[1:]:
+        if low <= out[-1][1]:
+            out[-1] = out[-1][0], None if high is None else max(high, out[-1][1])
+        else:
+            out.append((low, high))
+    return out
+
+
+def maximum(p: fmpq_poly, span: Interval) -> Rational | None:
+    """A bound on an interval, exact if the critical points are rational; None if unbounded."""
     low, high = span
     if p.degree() > 0:
         lead = p[p.degree()]
         if (high is None and lead > 0) or (low is None and lead * (-1) ** p.degree() > 0):
             return None
-    inner = [
-        t
-        for t in real_roots(p.derivative())
-        if (low is None or t > low) and (high is None or t < high)
-    ]
-    return max((p(t) for t in (low, high, *inner) if t is not None), default=p(0))
+    values, slope = [p(t) for t in span if t is not None], p.derivative()
+    for t, r in _enclosed_roots(slope).items():
+        if (low is None or t + r > low) and (high is None or t - r < high):
+            values.append(p(t) + r * fmpq_poly([*map(abs, slope.coeffs())])(abs(t) + r))
+    return max(values, default=p(0))
 
 
 def _cosine_sums(c: Array, angles: Array) -> tuple[Array, Array]:

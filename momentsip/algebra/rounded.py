@@ -28,6 +28,14 @@ def short_fraction(value: float | Rational, denominator: int) -> Rational:
     return rational(Fraction(int(exact.p), int(exact.q)).limit_denominator(denominator))
 
 
+def snapped(
+    value: float | Rational, tolerance: float | Rational, denominator: int = 1000
+) -> Rational:
+    """A short fraction within the tolerance, or else the value: a solver's 0.9999999999 is 1."""
+    exact, short = rational(value), short_fraction(value, denominator)
+    return short if abs(short - exact) <= rational(tolerance) else exact
+
+
 def simplest(value: float) -> Rational | None:
     """The short decimal or simple fraction within two units of the last place, if there is one."""
     slack = 2 * math.ulp(value)

@@ -19,9 +19,8 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 from numpy.linalg import LinAlgError
-from scipy.optimize import nnls
 
-from momentsip.algebra.dense import Array
+from momentsip.algebra.dense import Array, nonnegative_least_squares
 from momentsip.applications.criteria import Criterion, information_matrix
 from momentsip.applications.domains import climbed, read_domain, read_function, sample
 from momentsip.applications.regressors import Regressors
@@ -104,7 +103,7 @@ class _Search:
         )
         if np.linalg.matrix_rank(products, 1e-9) == len(rows):
             return support.points
-        weights = nnls(products, products @ support.weights, maxiter=100 * len(rows))[0]
+        weights = nonnegative_least_squares(products, products @ support.weights)
         return support.points[weights > 0]
 
     def on_samples(self, samples: Array) -> _Support:

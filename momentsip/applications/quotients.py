@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 from numpy.polynomial.chebyshev import chebvander
-from scipy.optimize import linprog
 
 from momentsip.algebra.dense import EPS, Array, nonzero_or_one
+from momentsip.algebra.lp import solve_lp
 from momentsip.applications.domains import climbed, sample, values_at
 from momentsip.errors import ModelError
 from momentsip.model.sets import IndexSet
@@ -27,7 +27,6 @@ EXCHANGES = 60
 NOISE = 100 * EPS  # of the values of f: a smaller error is rounding
 NEAR_PEAK = 1e-6  # points whose error is within this share of the largest are peaks
 DEPENDENT = 1e-14  # weaker directions change p and q by a common factor, or by rounding
-LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,16 +106,11 @@ class Corrections:
         kept = spectrum > DEPENDENT * spectrum[0]
         change = directions[kept].T / spectrum[kept] / lengths[:, None]
         mean = np.tile(previous[:, 0], 2) @ basis[:, kept]  # of q, which fixes the common factor
-        found = linprog(
-            np.eye(1, kept.sum() + 1)[0],
-            np.column_stack([-np.ones(len(rows)), basis[:, kept]]),
-            -rows @ start,
-            np.append(0, mean / np.abs(mean).max())[None],
-            [0],
-            bounds=(None, None),
-            options=LP_OPTIONS,
+        limits = np.column_stack([np.ones(len(rows)), -basis[:, kept], -rows @ start])
+        found = solve_lp(
+            np.eye(1, kept.sum() + 1)[0], limits, np.pad(mean / np.abs(mean).max(), 1)[None]
         )
-        if found.status:
+        if found is None:
             return None
         p, q = np.split(start + change @ found.x[1:], [len(last.top)])
         return Quotient(p / np.abs(q).max(), q / np.abs(q).max())

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from momentsip.algebra.exact import Rational
 from momentsip.certify.reading import MAX_BYTES, decode, read_content
-from momentsip.certify.verifier import Arithmetic, find_flaw
 from momentsip.certify.writing import conclusion, describe
 from momentsip.errors import ModelError
+from momentsip.verify.exact import Arithmetic, find_flaw
 
 # Operations that a file may ask for: a second's worth, and more for each character of content.
 BASE_WORK, WORK_PER_CHARACTER = 2_000_000, 200

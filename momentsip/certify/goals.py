@@ -7,6 +7,8 @@ polynomials once u is written out.
 
 from __future__ import annotations
 
+from momentsip.reductions.bounding import find_bounds
+
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -17,19 +19,17 @@ import numpy as np
 from flint import fmpq
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Monomial, Poly, Rational, log2
+from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, log2
 from momentsip.algebra.frame import Frame
+from momentsip.algebra.framing import guess_frame
 from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, is_finite
 from momentsip.algebra.series import Series
-from momentsip.certify.content import Homogenization, PolyMatrix
-from momentsip.certify.verifier import ONE, Arithmetic, Hypotheses, Obligation, homogenized
-from momentsip.reductions.bounding import find_bounds
+from momentsip.model.pieces import Piece
 from momentsip.reductions.domain import Domain
-from momentsip.reductions.framing import guess_frame
 from momentsip.reductions.program import Block
-from momentsip.reductions.region import Piece, Region
-from momentsip.relax.module import (
+from momentsip.relax.putinar import (
     MAX_PRODUCTS,
     MONOMIAL_ORDER,
     Shape,
@@ -37,6 +37,8 @@ from momentsip.relax.module import (
     moment_count,
     quadratic_module,
 )
+from momentsip.verify.exact import Arithmetic, Hypotheses, Obligation, homogenized
+from momentsip.verify.identities import Homogenization, PolyMatrix
 
 SHORT_BITS = 24  # a longer center or scale is rounded, since every basis element holds its powers
 

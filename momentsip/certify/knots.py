@@ -21,11 +21,11 @@ from typing import Any
 import numpy as np
 from flint import arb_poly
 
+from momentsip.algebra.balls import TINY, Ball
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import Rational
-from momentsip.certify.enclosures import TERMS, Ball, Enclosure, Undefined, precision
+from momentsip.verify.taylor import TERMS, Enclosure, Undefined, series_precision
 
-TINY = 1e-300  # covers underflow
 UNDERFLOW = 1e-290  # a smaller error is nothing but TINY
 UP = 1 + 2.0**-30  # covers the rounding in a sum of up to a million error terms
 NEGLIGIBLE = EPS / 8  # trailing terms below this share of the rest move into the error
@@ -128,7 +128,7 @@ def _rounded(balls: list[list[Ball]], remainders: Array) -> TaylorModels:
 
 def polynomial_models(polynomials: Sequence[Any], pieces: Pieces) -> TaylorModels:
     """Of exact or ball polynomials in t."""
-    with precision(max(p.degree() for p in polynomials)):
+    with series_precision(max(p.degree() for p in polynomials)):
         maps, parts = [arb_poly(list(piece)) for piece in pieces], []
         for p in map(arb_poly, polynomials):
             parts.append(_rounded([p(inner).coeffs() for inner in maps], np.zeros(len(maps))))
@@ -156,7 +156,7 @@ def _expansion(f: Enclosure, middle: Rational, radius: Rational) -> tuple[list[B
 def function_models(f: Enclosure, pieces: Pieces) -> TaylorModels:
     if f.polynomial is not None:
         return polynomial_models([f.polynomial], pieces)
-    with precision(f.degree):
+    with series_precision(f.degree):
         found = [_expansion(f, *piece) for piece in pieces]
         return _rounded([balls for balls, _ in found], np.array([e for _, e in found])).trimmed()
 

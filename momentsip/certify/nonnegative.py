@@ -8,7 +8,6 @@ the sign of the first derivative that does not vanish there.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -19,14 +18,20 @@ from flint import fmpq, fmpq_poly
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Rational, rational, to_float
-from momentsip.certify.enclosures import Enclosure, Undefined, precision
 from momentsip.certify.knots import CUBIC, LINEAR, Interpolation, function_models, polynomial_models
-from momentsip.certify.knots_stretches import Stretch, stretches_of
+from momentsip.certify.stretches import Stretch, stretches_of
 from momentsip.errors import ModelError
 from momentsip.model.atoms import Applied, PolynomialVariable
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.sets import IndexSet
 from momentsip.options import one_of, whole_number
+from momentsip.verify.taylor import (
+    Enclosure,
+    Undefined,
+    series_precision,
+    sign_factor,
+    sign_settles,
+)
 
 METHODS = {"cubic": CUBIC, "linear": LINEAR}
 MAX_DEPTH = 120  # halvings: a piece is then far shorter than the spacing of doubles
@@ -60,32 +65,6 @@ class Nonnegativity:
         return self.proved
 
 
-def _sign_factor(p: fmpq_poly, low: Rational, high: Rational) -> fmpq_poly:
-    """A polynomial with the sign of p inside the interval, and no double root or root at an end."""
-    lead, factors = p.factor_squarefree()
-    out = math.prod((q for q, power in factors if power % 2), start=fmpq_poly([lead]))
-    for end, distance in ((low, fmpq_poly([-low, 1])), (high, fmpq_poly([high, -1]))):
-        if out and not out(end):
-            out //= distance
-    return out
-
-
-def _sign_settles(f: Enclosure, middle: Rational, radius: Rational) -> bool:
-    """Whether f >= 0 because a derivative keeps its sign and the lower ones vanish at an end."""
-    try:
-        everywhere = f.series(middle, radius, True)
-        if everywhere[0] >= 0:
-            return True
-        for side in (1, -1):
-            at_end = f.series(middle - side * radius, radius, False)
-            order = next((k for k, c in enumerate(at_end) if not c.is_zero()), 0)
-            if order and everywhere[order] * side**order >= 0:
-                return True
-    except Undefined:
-        pass
-    return False
-
-
 class _Test:
     def __init__(self, f: sp.Expr, domain: IndexSet, rule: Interpolation, max_knots: int) -> None:
         (self.t,), self.rule, self.allowed = domain.variables, rule, max_knots
@@ -100,7 +79,7 @@ class _Test:
         """Whether the point is in the set and the function, as it was stated, is negative there."""
 
         def value(e: Enclosure) -> Any:
-            with precision(e.degree):
+            with series_precision(e.degree):
                 return e.series(point, fmpq(0), False)[0]
 
         try:
@@ -123,7 +102,7 @@ class _Test:
         f, (low, high) = Enclosure(stretch.expression, self.t), (stretch.low, stretch.high)
         exact = None
         if isinstance(f.polynomial, fmpq_poly):
-            exact = _sign_factor(f.polynomial, low, high) if low < high else f.polynomial
+            exact = sign_factor(f.polynomial, low, high) if low < high else f.polynomial
         self.knots |= {low, high}
         pieces = [((low + high) / 2, (high - low) / 2)]
         for _ in range(MAX_DEPTH):
@@ -135,8 +114,8 @@ class _Test:
                 g = polynomial_models([exact / max(map(abs, exact.coeffs()))], pieces)
             values = np.polynomial.polynomial.polyval(SAMPLES, g.coefficients[..., 0].T)
             unproved = np.flatnonzero(~(self.rule.bounds(g)[0] >= 0))
-            with precision(f.degree):
-                left = [i for i in unproved if not _sign_settles(f, *pieces[i])]
+            with series_precision(f.degree):
+                left = [i for i in unproved if not sign_settles(f, *pieces[i])]
             if not left:
                 return None
             left.sort(key=lambda i: values[i].min())
@@ -161,7 +140,7 @@ def certify_nonnegative(
 ) -> Nonnegativity:
     """Prove that f >= 0 on an interval, or find a point where it is not.
 
-    Every rounding error is accounted for, and floats in f count as the rationals that they are.
+    Every rounding error is accounted for, and floats are read as `solve` reads them.
 
     Parameters
     ----------

@@ -14,7 +14,9 @@ from typing import Any
 from flint import fmpq, fmpz
 
 from momentsip.algebra.exact import Monomial, Poly, Rational
-from momentsip.certify.content import (
+from momentsip.errors import ModelError
+from momentsip.verify.exact import Arithmetic
+from momentsip.verify.identities import (
     KINDS,
     SEMIDEFINITE,
     Combination,
@@ -22,12 +24,10 @@ from momentsip.certify.content import (
     Content,
     Homogenization,
     Proof,
+    RationalProblem,
     Relation,
     Squares,
-    Statement,
 )
-from momentsip.certify.verifier import Arithmetic
-from momentsip.errors import ModelError
 
 FORMAT, VERSION = "momentsip certificate", 1
 SENSES = {"minimize": 1, "maximize": -1}
@@ -184,7 +184,7 @@ class _Reader:
         relation = self.relation(value, where, scope, "for_all")
         return Constraint(relation, tuple(own.values()), tuple(union))
 
-    def statement(self, value: Any) -> Statement:
+    def statement(self, value: Any) -> RationalProblem:
         keys = "variables", "index_variables", "sense", "objective", "constraints"
         _fields(value, "statement", keys)
         decision, index = (_names(value[key], f"statement.{key}") for key in keys[:2])
@@ -195,7 +195,7 @@ class _Reader:
         where = "statement.objective"
         objective = _fields(value["objective"], where, ("polynomial",), ("denominator",))
         constraints = _items(value["constraints"], "statement.constraints")
-        return Statement(
+        return RationalProblem(
             decision,
             index,
             SENSES[_choice(value["sense"], "statement.sense", SENSES)],

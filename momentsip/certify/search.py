@@ -17,21 +17,21 @@ import sympy as sp
 from flint import fmpq
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, rational, to_float
+from momentsip.algebra.exact import ONE, Poly, Rational, rational, to_float
 from momentsip.algebra.parse import number
-from momentsip.algebra.rounded import short_fraction
+from momentsip.algebra.rounded import snapped
 from momentsip.budget import Budget, OutOfTime
 from momentsip.certify.certificate import Certificate
-from momentsip.certify.content import Combination, Content, Proof, Squares, Statement
 from momentsip.certify.goals import Goal, Layout, Recipe, outline, unit_scale
 from momentsip.certify.rounding import Aim, Solution, best_solution, feasible_solution
 from momentsip.certify.translation import Translator
-from momentsip.certify.verifier import ONE, Arithmetic, Obligation, at_values, obligations
 from momentsip.certify.writing import write_content
 from momentsip.errors import ModelError, MomentSIPError
 from momentsip.model.relations import brief
 from momentsip.model.statement import Model
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.exact import Arithmetic, Obligation, at_values, obligations
+from momentsip.verify.identities import Combination, Content, Proof, RationalProblem, Squares
 
 LOSS = 1e-7  # what rounding may cost by default, in units of the objective's scale
 CLOSE_ENOUGH = 3e-7  # a relative distance from the solver's value at which the search ends
@@ -74,12 +74,6 @@ def exact_bound(value: Any) -> Rational:
     )
 
 
-def _simple(value: float, tolerance: float) -> Rational:
-    """A short fraction within the tolerance, if there is one: a solver's 0.9999999999 is 1."""
-    short = short_fraction(value, 1000)
-    return short if abs(float(short) - value) <= tolerance else rational(value)
-
-
 def _nonlinear(tasks: list[Obligation], count: int) -> set[int]:
     """The decision variables that a semidefinite program cannot move."""
     found: set[int] = set()
@@ -96,7 +90,7 @@ class _Search:
     """`unknown` is the number of the bound, less `origin`; the point's unknowns follow it."""
 
     def __init__(
-        self, statement: Statement, answer: Answer, forms: list[Poly] | None, budget: Budget
+        self, statement: RationalProblem, answer: Answer, forms: list[Poly] | None, budget: Budget
     ) -> None:
         self.statement, self.answer, self.budget = statement, answer, budget
         self.at_point = forms is not None
@@ -129,7 +123,7 @@ class _Search:
         fixed = {j for v in fixed for j in forms[v].variables}
         entries = {}
         for j, value in enumerate(self.answer.point.tolist()):
-            near = Poly.constant(_simple(value, SNAP * min(self.scale, max(abs(value), 1e-3))))
+            near = Poly.constant(snapped(value, SNAP * min(self.scale, max(abs(value), 1e-3))))
             entries[j] = near if j in fixed else near + Poly.variable(self.unknown + 1 + j)
         self.point = {v: form.substitute(entries) for v, form in enumerate(forms)}
         self.tasks = [at_values(task, lambda p: p.substitute(self.point)) for task in self.tasks]
@@ -260,7 +254,7 @@ class _Search:
         task, point = self.tasks[0], self.answer.point
         if self.at_point or point is None or task.hypotheses.matrices:
             return False
-        values = [_simple(value, SNAP) for value in point.tolist()]
+        values = [snapped(value, SNAP) for value in point.tolist()]
         values += [offset] * (self.unknown + 1 - len(values))
         return (
             all(g(values) >= 0 for g in task.hypotheses.inequalities)

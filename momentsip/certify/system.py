@@ -19,12 +19,12 @@ from scipy import sparse
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Monomial, Poly, Rational, to_float
 from momentsip.budget import Budget
-from momentsip.certify.content import Combination, Gram, Squares
 from momentsip.certify.goals import Goal, GramBlock, unit_scale
-from momentsip.certify.verifier import Arithmetic, is_semidefinite
 from momentsip.conic.cones import Cone, Nonnegative, Semidefinite
 from momentsip.conic.program import ConicProgram
 from momentsip.conic.solve import solve_conic
+from momentsip.verify.exact import Arithmetic, is_semidefinite
+from momentsip.verify.identities import Combination, Gram, Squares
 
 Vector = dict[int, Rational]
 Values = list[Rational]

@@ -1,4 +1,4 @@
-"""The user's problem as a `Statement`, with no rounding: a float is the rational that it is."""
+"""The user's problem as a `RationalProblem`, with floats read as the solver reads them."""
 
 from __future__ import annotations
 
@@ -11,17 +11,9 @@ from typing import Any
 import sympy as sp
 from flint import fmpq
 
-from momentsip.algebra.exact import Monomial, Poly, Rational
-from momentsip.algebra.parse import Parser, number, to_sympy
+from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, degree_in
+from momentsip.algebra.parse import Parser
 from momentsip.algebra.polynomial import exact_basis
-from momentsip.certify.content import (
-    NONNEGATIVE,
-    SEMIDEFINITE,
-    ZERO,
-    Constraint,
-    Relation,
-    Statement,
-)
 from momentsip.certify.reading import MAX_NAME
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable, Space
@@ -30,6 +22,14 @@ from momentsip.model.relations import Condition, assumed, brief, conditions, nod
 from momentsip.model.sets import Box, SemialgebraicSet, Simplex
 from momentsip.model.statement import Model
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.identities import (
+    NONNEGATIVE,
+    SEMIDEFINITE,
+    ZERO,
+    Constraint,
+    RationalProblem,
+    Relation,
+)
 
 
 def plain_names(names: Iterable[str]) -> list[str]:
@@ -54,16 +54,6 @@ def plain_names(names: Iterable[str]) -> list[str]:
             candidate = f"{plain(name)}_{copy}"
         found[candidate] = None
     return list(found)
-
-
-def _rationalized(e: Any) -> Any:
-    """Floats replaced by rationals, before SymPy can add two of them and round."""
-    if isinstance(e, sp.And):
-        return sp.And(*map(_rationalized, e.args))
-    if isinstance(e, sp.Rel):
-        return type(e)(*map(_rationalized, e.args), evaluate=False)
-    floats = {f: to_sympy(number(f)) for f in e.atoms(sp.Float)}
-    return e.xreplace(floats) if floats else e
 
 
 def _monomial(exponents: Sequence[int]) -> Monomial:
@@ -101,8 +91,8 @@ class Translator:
                 )
             for i, row in enumerate(rows):
                 if isinstance(part, Simplex):
-                    top = math.prod(map(math.factorial, row))
-                    totals[i] += fmpq(top, math.factorial(len(row) + sum(row)))
+                    numerator = math.prod(map(math.factorial, row))
+                    totals[i] += fmpq(numerator, math.factorial(len(row) + sum(row)))
                     continue
                 value = fmpq(1)
                 for v, k in zip(space.domain.variables, row):
@@ -128,7 +118,7 @@ class Translator:
         """Numerators over one denominator, which is None if there is none."""
         parser = Parser()
         polys = [parser(e) for e in expressions]
-        if not parser.exact:
+        if any(map(parser.radius, expressions)):
             irrational = (e for e in nodes(*expressions) if e.is_number and not e.is_Number)
             raise self._refuse(
                 f"{brief(min(irrational, key=lambda e: len(str(e)), default='a constant'))} is not "
@@ -143,12 +133,9 @@ class Translator:
                 images[j] = self._unknown(e)
             elif e.is_Pow and e.exp == -1:
                 # Multiply through by the base's highest power; j then stands for the base itself.
-                images[j] = self._polynomial(e.base)
-                top = max((m.count(j) for p in polys for m in p.terms), default=0)
-                polys = [
-                    Poly({_reflected(m, j, top): c for m, c in p.terms.items()}) for p in polys
-                ]
-                denominator = images[j] ** top * (1 if denominator is None else denominator)
+                images[j], degree = self._polynomial(e.base), degree_in(polys, [j])
+                polys = [p.cleared(j, ONE, Poly.variable(j), degree) for p in polys]
+                denominator = images[j] ** degree * (1 if denominator is None else denominator)
             else:
                 raise self._refuse(
                     f"{brief(e)} is not a polynomial or a quotient of polynomials",
@@ -162,7 +149,7 @@ class Translator:
 
     def _relations(self, body: Any) -> list[Relation]:
         if not isinstance(body, PSD):
-            return [self._condition(c) for c in conditions(_rationalized(body))]
+            return [self._condition(c) for c in conditions(body)]
         size = body.matrix.rows
         polys, denominator = self._quotients(list(body.matrix))
         # Rounding may have left it not quite symmetric; v'Mv is the same for its symmetric part.
@@ -190,7 +177,7 @@ class Translator:
         names = plain_names([*symbols, *coefficients])
         return names[len(symbols) :] + names[: len(symbols)]
 
-    def statement(self) -> Statement:
+    def statement(self) -> RationalProblem:
         """Raises `ModelError` for data that is not rational."""
         model, count = self.model, self.unknowns.count
         (objective,), denominator = self._quotients([model.objective])
@@ -205,7 +192,7 @@ class Translator:
                 constraints += map(Constraint, self._relations(c))
         constraints += map(Constraint, self._signs(model.variables))
         names = self._names()
-        return Statement(
+        return RationalProblem(
             names[:count], names[count:], model.sign, objective, denominator, constraints
         )
 
@@ -220,7 +207,3 @@ class Translator:
                     terms[m][(i,)] = c
             forms[span] = map(Poly, terms.values())
         return forms
-
-
-def _reflected(m: Monomial, j: int, top: int) -> Monomial:
-    return tuple(sorted([v for v in m if v != j] + [j] * (top - m.count(j))))

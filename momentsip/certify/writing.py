@@ -7,7 +7,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
 from momentsip.algebra.exact import Monomial, Poly, Rational, powers
-from momentsip.certify.content import (
+from momentsip.certify.reading import ALL_POINTS, FORMAT, ONE_POINT, VERSION
+from momentsip.verify.identities import (
     SEMIDEFINITE,
     ZERO,
     Combination,
@@ -17,7 +18,6 @@ from momentsip.certify.content import (
     Relation,
     Squares,
 )
-from momentsip.certify.reading import ALL_POINTS, FORMAT, ONE_POINT, VERSION
 
 SHOWN_DIGITS = 22
 WIDTH = 100

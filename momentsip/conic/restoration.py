@@ -23,7 +23,7 @@ from momentsip.conic.schur import make_plan
 
 STEPS = 10
 DAMPING = 0.85  # of the way to the boundary, when a full step does not fit
-TURNS, TURNED = 3, 1e-11  # the most steps, and the share of the cost that is enough
+TURNS = 5
 ROUNDING = 2e-14  # a residual below this share of its terms is rounding
 
 
@@ -41,8 +41,8 @@ def clip_to_cone(cone: Cone, dual: Array) -> Array:
     )
 
 
-def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> tuple[ConicSolution, bool]:
-    """The solution with a smaller dual residual, and whether a full step removed it."""
+def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> ConicSolution:
+    """The solution with a smaller dual residual."""
 
     def residual(s: ConicSolution) -> tuple[Array, float]:
         pull, push = p.G.T @ p.lower(s.duals), mm(p.E.T, s.y)
@@ -52,9 +52,9 @@ def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> tuple[C
 
     r, size = residual(solution)
     if not any(d.any() for d in solution.duals):
-        return solution, size <= ROUNDING
+        return solution
     plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
-    normal, full = make_normal(p.E, sum(plan.entries for plan in plans)), False
+    normal = make_normal(p.E, sum(plan.entries for plan in plans))
     for _ in range(STEPS):
         budget.check()
         try:
@@ -82,23 +82,23 @@ def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> tuple[C
         trial_r, trial_size = residual(trial)
         if not trial_size < 0.95 * size:
             break
-        solution, r, size, full = trial, trial_r, trial_size, length == 1
+        solution, r, size = trial, trial_r, trial_size
         if size <= ROUNDING / 10:
             break
-    duals = [clip_to_cone(cone, d) for cone, d in zip(p.cones, solution.duals)]
-    solution = replace(solution, duals=duals)
-    return solution, full and residual(solution)[1] <= ROUNDING
+    return solution
 
 
-def _turned(p: ConicProgram, s: ConicSolution, budget: Budget) -> ConicSolution:
+def _turned(p: ConicProgram, s: ConicSolution, enough: float, budget: Budget) -> ConicSolution:
     """Levenberg-Marquardt steps on the square roots: (I + D) X (I + D) is always semidefinite."""
     plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
     normal = make_normal(p.E, sum(plan.entries for plan in plans))
     ones = [lift(cone, cone.identity()) for cone in p.cones]
-    r, reach = p.dual_residual(s), np.abs(p.G.T @ p.lower(ones)).max()
+    r, spread = p.dual_residual(s), np.abs(p.G.T @ p.lower(ones)).max()
     for _ in range(TURNS):
+        if np.abs(r).sum() < enough:
+            break
         budget.check()
-        damping = np.abs(r).max() / reach
+        damping = np.abs(r).max() / spread
         try:
             normal.clear()
             for plan, cone, one, dual in zip(plans, p.cones, ones, s.duals):
@@ -118,8 +118,6 @@ def _turned(p: ConicProgram, s: ConicSolution, budget: Budget) -> ConicSolution:
         if not np.abs(left).sum() < np.abs(r).sum():
             break
         s, r = trial, left
-        if np.abs(r).sum() < TURNED * np.abs(p.cost).sum():
-            break
     return s
 
 
@@ -130,13 +128,12 @@ def _absorbed(p: ConicProgram, s: ConicSolution) -> ConicSolution:
     return replace(s, duals=[s.duals[0] + lift(p.cones[0], rows @ shares), *s.duals[1:]])
 
 
-def refit(p: ConicProgram, near: ConicSolution, budget: Budget) -> ConicSolution:
+def refit(p: ConicProgram, near: ConicSolution, enough: float, budget: Budget) -> ConicSolution:
     """A dual point in the cones, from one that solved the program with a slightly different cost.
 
     Its matrices are nearly singular and their kernels have to turn, which X D X cannot do. If the
     dual was solved instead, the Schur complement is too large to form, but the first cone then
-    holds nearly every unknown once.
+    holds nearly every unknown once. A residual whose 1-norm is below `enough` is left.
     """
     with np.errstate(all="ignore"):
-        s = _absorbed(p, near) if near.dualized else _turned(p, near, budget)
-    return replace(s, duals=list(map(clip_to_cone, p.cones, s.duals)))
+        return _absorbed(p, near) if near.dualized else _turned(p, near, enough, budget)

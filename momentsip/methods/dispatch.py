@@ -8,16 +8,18 @@ import sympy as sp
 
 from momentsip.errors import ModelError
 from momentsip.methods.convex import epigraph_of, solve_convex
-from momentsip.methods.cubic import Cubic, Linear
 from momentsip.methods.exchange import Exchange
 from momentsip.methods.joint_marginal import JointMarginal
-from momentsip.methods.moment import Moment, is_polynomial_problem
+from momentsip.methods.knots import Cubic, Linear
+from momentsip.methods.moment import Moment
 from momentsip.methods.progress import Progress
 from momentsip.model.constraints import PSD
+from momentsip.model.exact import is_polynomial_problem
 from momentsip.model.relations import brief, nodes
 from momentsip.model.statement import Model
+from momentsip.model.unknowns import NotAffine
 from momentsip.options import one_of
-from momentsip.reductions.algebraic import NotAffine
+from momentsip.reductions.bounding import Enclose
 
 METHODS: dict[str, type] = {
     "moment": Moment,
@@ -55,20 +57,22 @@ def _prefers_conic_form(model: Model) -> bool:
     return n > FEW_VARIABLES and (n <= MANY_VARIABLES or len(inside) > SPARSE * n)
 
 
-def _run_polynomial(model: Model, method: Moment, progress: Progress) -> None:
+def _run_polynomial(method: Moment, progress: Progress, enclose: Enclose) -> None:
+    model = progress.ledger.verifier.statement.model
     if _prefers_conic_form(model) and (lifted := epigraph_of(model)) and lifted.is_affine:
-        solve_convex(model, lifted, method, progress)
-    if not (progress.finished or progress.best):
-        method._run(model, progress)
+        solve_convex(lifted, method, progress, enclose)
+    if not (progress.finished or progress.ledger.best):
+        method._run(progress, enclose)
 
 
-def _attempt(model: Model, method: Any, progress: Progress) -> NotAffine | None:
+def _attempt(method: Any, progress: Progress, enclose: Enclose) -> NotAffine | None:
     """Run a method, on the epigraph form if it needs that. Returns what it cannot take."""
+    model = progress.ledger.verifier.statement.model
     try:
         if isinstance(method, Moment) and is_polynomial_problem(model):
-            _run_polynomial(model, method, progress)
+            _run_polynomial(method, progress, enclose)
         else:
-            method._run(model, progress)
+            method._run(progress, enclose)
         return None
     except NotAffine as error:
         obstacle = error
@@ -77,7 +81,7 @@ def _attempt(model: Model, method: Any, progress: Progress) -> NotAffine | None:
     if isinstance(method, Cubic | Linear) and _has_matrices(lifted.model):
         return obstacle
     try:
-        solve_convex(model, lifted, method, progress)
+        solve_convex(lifted, method, progress, enclose)
     except NotAffine as error:
         return error
     return None
@@ -91,14 +95,14 @@ def read_method(method: Any) -> tuple[Any, bool]:
     return METHODS.get(name, Moment)(), name == "auto"
 
 
-def run(model: Model, method: Any, progress: Progress) -> None:
-    """A method object has `_run(model, progress)`, and writes what it finds to `progress`.
+def run(method: Any, progress: Progress, enclose: Enclose) -> None:
+    """A method object has `_run(progress, enclose)`, and submits what it finds to the ledger.
 
     "auto" is the moment method wherever the model is linear or convex, and otherwise exchange.
     """
     method, automatic = read_method(method)
-    if (obstacle := _attempt(model, method, progress)) is None:
+    if (obstacle := _attempt(method, progress, enclose)) is None:
         return
     if not automatic:
-        raise not_linear(model, obstacle)
-    Exchange()._run(model, progress)
+        raise not_linear(progress.ledger.verifier.statement.model, obstacle)
+    Exchange()._run(progress, enclose)

@@ -1,92 +1,32 @@
 """The joint+marginal method of Lasserre, "An algorithm for semi-infinite polynomial optimization".
 
 A polynomial Phi_d lies above Phi(x) = max of g(x, y) over Y(x), and tends to it in the mean, (3.6)
-and (3.7). The algorithm minimizes f under Phi_d <= epsilon, checks the minimizer by the lower-level
-hierarchy (3.5), and adjusts epsilon. It gives feasible points, but no bound that tends to theirs.
+and (3.7). The algorithm minimizes f under Phi_d <= epsilon, has the minimizer verified,
+as (3.5) does, and adjusts epsilon. It gives feasible points, but no bound that tends to theirs.
 """
 
 from __future__ import annotations
 
+import copy
 import math
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import sympy as sp
-
-from momentsip.algebra.dense import Array, as_dense
-from momentsip.algebra.exact import Poly, to_float
-from momentsip.algebra.parse import expression, to_sympy
-from momentsip.algebra.polynomial import Polynomial, exact_basis
+from momentsip.algebra.polynomial import Polynomial
 from momentsip.algebra.roots import is_finite
 from momentsip.budget import Budget
-from momentsip.errors import EmptySetWarning, ModelError
-from momentsip.methods.lower_level import submit, user_scale
-from momentsip.methods.master import Node, solve_master
-from momentsip.methods.moment import Moment
-from momentsip.methods.oracle import RelaxationOracle
-from momentsip.methods.progress import Progress, Record, Settings, Status
-from momentsip.model.atoms import PolynomialVariable
-from momentsip.model.constraints import ForAll
+from momentsip.errors import ModelError
+from momentsip.local.lower_level import IndexSearch, all_minima
+from momentsip.local.refine import Refiner
+from momentsip.methods.exchange.incumbent import Incumbent
+from momentsip.methods.exchange.master import Master, solve_master
+from momentsip.methods.exchange.surrogate import Surrogate, upper_polynomial
+from momentsip.methods.exchange.tree import prepare
+from momentsip.methods.progress import Progress, Record, Settings
 from momentsip.model.relations import brief, read_expression
-from momentsip.model.sets import Ball, Box, IndexSet, SemialgebraicSet, Simplex
-from momentsip.model.statement import Model, read_model
+from momentsip.model.sets import Ball, Box, IndexSet, Simplex
 from momentsip.options import positive_number, whole_number
-from momentsip.recover.contacts import IndexSearch, all_minima
-from momentsip.recover.refine import Refiner
-from momentsip.reductions.nonlinear import Family, NonlinearSIP, Outer, compile_nonlinear
-from momentsip.reductions.unknowns import Unknowns
-
-MEAN_TOLERANCE = 1e-6  # on the mean of Phi_d, which is above Phi whatever this is
-BELOW_ZERO = 1e-8  # of Phi_d's coefficients
-SURROGATE_WORK = 1e10  # flops that the exchange method spends on a value function
-SURROGATE_SIZE = 500  # and the most moments that it may have
-
-
-def prepare(model: Model, progress: Progress) -> NonlinearSIP:
-    """Compile a model, and give the record its scale and its notes."""
-    sip = compile_nonlinear(model, RelaxationOracle(progress.settings))
-    progress.scale = user_scale(sip)
-    for source in sip.empty:
-        text = f"The index set of {model.label(source)} is empty, so it restricts nothing."
-        progress.note(text)
-        warnings.warn(text, EmptySetWarning, stacklevel=5)
-    return sip
-
-
-def _solved(model: Model, settings: Settings) -> Progress:
-    progress = Progress(settings)
-    Moment(schmudgen=False)._run(model, progress)
-    return progress
-
-
-def _floor(g: sp.Expr, joint: IndexSet, settings: Settings) -> float:
-    """A negative number well below g. It keeps Phi_d from sinking where Y(x) is empty."""
-    rough = Settings(settings.budget, tol=1e-2, work=SURROGATE_WORK)
-    values = []
-    for part in joint.parts:
-        for sign in (1, -1):
-            found = _solved(read_model(sign * g, None, part.constraints), rough).best
-            values += [sign * found.value] if found else []
-    low, high = min(values, default=0.0), max(values, default=0.0)
-    return min(low, 0.0) - (max(high - low, abs(high)) or 1.0)
-
-
-def _upper_polynomial(
-    g: sp.Expr, index_set: IndexSet, over: IndexSet, order: int, settings: Settings
-) -> Polynomial | None:
-    """Solve (3.7) as a linear semi-infinite program in the coefficients of Phi_d."""
-    phi, joint = PolynomialVariable("phi", over, 2 * order), over & index_set
-    constraints = [ForAll(joint, sp.Ge(phi, g, evaluate=False))]
-    limits = [c for part in index_set.parts for c in part.constraints]
-    if any(c.free_symbols & set(over.variables) for c in limits):
-        constraints.append(ForAll(over, phi >= _floor(g, joint, settings)))
-    model = read_model(phi.integral(), None, constraints)
-    exact = replace(settings, order=order, max_order=None, tol=MEAN_TOLERANCE, sparsity="dense")
-    found = _solved(model, exact)
-    if found.best is None or found.verdict is not None:
-        return None
-    return Unknowns((), model.spaces).polynomial(phi, found.best.points[0])
+from momentsip.reductions.bounding import Enclose
 
 
 def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> Polynomial:
@@ -127,71 +67,13 @@ def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> P
     used = set().union(*(e.free_symbols for e in stated))
     if stray := used - {*over.variables, *index_set.variables}:
         raise ModelError(f"{min(stray, key=str)} is a variable of neither set. Add it to over.")
-    found = _upper_polynomial(g, index_set, over, order, Settings(Budget()))
+    found = upper_polynomial(g, index_set, over, order, Settings(Budget()))
     if found is None:
         raise ModelError(
             f"No polynomial above {brief(g)} has a certificate of order {order}. Raise the order, "
             "and check that the index set is bounded and not empty."
         )
     return found
-
-
-def _least_order(family: Family) -> int:
-    return max(1, *((p.degree + 1) // 2 for p in (family.slack, *family.constraints)))
-
-
-@dataclass(frozen=True)
-class Surrogate:
-    """Polynomials in x, one per family, that lie above its violation."""
-
-    polys: list[Poly]
-
-    @property
-    def zero(self) -> float:
-        """The epsilon that stands for 0: Phi_d is above Phi only to the solver's accuracy."""
-        return -BELOW_ZERO * max((to_float(p.norm()) for p in self.polys), default=0.0)
-
-    @staticmethod
-    def build(sip: NonlinearSIP, order: int | None, settings: Settings) -> Surrogate | None:
-        """At the least order that fits each family, unless one is given."""
-        polys = []
-        for family in sip.families:
-            symbols = [sp.Dummy() for _ in range(family.region.n)]
-            ends = [(a, b if a < b else a + 1) for a, b in sip.spans]
-            box = Box({s: tuple(map(to_sympy, span)) for s, span in zip(symbols, ends)})
-            region = family.region.mapped(lambda p, s=symbols: expression(p, s))  # type: ignore[misc]
-            equations = [sp.Eq(h, 0, evaluate=False) for h in region.equalities]
-            index_set = SemialgebraicSet(symbols[sip.n :], [*region.inequalities, *equations])
-            g = expression(-family.slack, symbols)
-            phi = _upper_polynomial(g, index_set, box, order or _least_order(family), settings)
-            if phi is None:
-                return None
-            terms = zip(phi._series.rows(), as_dense(phi._series.coefficients)[:, 0].tolist())
-            polys.append(Poly.sum(exact_basis(phi._frame, row) * c for row, c in terms))
-        return Surrogate(polys)
-
-    def minimize(
-        self, refiner: Refiner, epsilon: float, settings: Settings, scale: float
-    ) -> Progress:
-        """Problem (3.9): the objective under Phi_d <= epsilon."""
-        blank = Progress(replace(settings, order=None))
-        blank.scale = scale
-        node = Node(refiner, refiner.outer.spans, tuple(-p + epsilon for p in self.polys))
-        return solve_master(node, blank, math.inf)
-
-
-def inner_points(sip: NonlinearSIP, outer: Outer, progress: Progress) -> list[Array]:
-    """Minimizers under Phi_d <= 0, which are feasible, if that is cheap."""
-    moments = (math.comb(f.region.n + 2 * _least_order(f), f.region.n) for f in sip.families)
-    if not all(map(is_finite, sip.spans)) or max(moments, default=0) > SURROGATE_SIZE:
-        return []
-    settings = Settings(progress.settings.budget, progress.settings.solver, tol=1e-4)
-    if (surrogate := Surrogate.build(sip, None, settings)) is None:
-        return []
-    found = surrogate.minimize(
-        Refiner(outer, [], settings.budget), surrogate.zero, settings, progress.scale
-    )
-    return found.best.points if found.best else []
 
 
 @dataclass(frozen=True)
@@ -224,37 +106,37 @@ class JointMarginal:
         whole_number(self.steps, "steps")
         positive_number(self.margin, "margin")
 
-    def _run(self, model: Model, progress: Progress) -> None:
-        sip, settings = prepare(model, progress), progress.settings
-        if sip.outers and not all(map(is_finite, sip.spans)):
+    def _run(self, progress: Progress, enclose: Enclose) -> None:
+        sip, settings = prepare(progress, enclose), progress.settings
+        if sip.upper_levels and not all(map(is_finite, sip.spans)):
             raise ModelError(sip.ask_for_bounds("The joint-marginal method needs a box around x"))
-        searches = [IndexSearch(family) for family in sip.families]
-        refiners = [Refiner(outer, searches, settings.budget) for outer in sip.outers]
-        free = [Surrogate([]).minimize(r, 0.0, settings, progress.scale) for r in refiners]
-        lower = min((found.lower for found in free), default=math.inf)
-        if lower == math.inf:
-            progress.verdict = Status.INFEASIBLE
+        searches = [IndexSearch(constraint) for constraint in sip.constraints]
+        refiners = [
+            Refiner(upper_level, searches, settings.budget) for upper_level in sip.upper_levels
+        ]
+        plain = copy.copy(progress)
+        plain.settings = replace(settings, order=None)  # the order is the value function's
+        for r in refiners:
+            solve_master(Master(r, r.upper_level.node, r.upper_level.spans), plain, math.inf)
+        if progress.finished:
             return
-        progress.raise_lower(lower)
         surrogate = Surrogate.build(sip, self.order or settings.order, settings)
         if surrogate is None:
             progress.reason = "The value function has no certificate of this order. Raise order."
             return
-        epsilon = self._search(surrogate, refiners, sip.n, progress)
+        epsilon = self._search(surrogate, refiners, Incumbent(searches, sip.n, progress))
         progress.reason = (
             f"The joint-marginal method stopped at epsilon = {epsilon:.4g}, and its lower bound "
             'ignores the ForAll constraints. Raise its order, or use method="exchange".'
         )
 
-    def _search(
-        self, surrogate: Surrogate, refiners: list[Refiner], n: int, progress: Progress
-    ) -> float:
+    def _search(self, surrogate: Surrogate, refiners: list[Refiner], incumbent: Incumbent) -> float:
         """Returns the last epsilon."""
-        epsilon, low, high = 1.0, 0.0, math.inf
+        progress, epsilon, low, high = incumbent.progress, 1.0, 0.0, math.inf
         for step in range(1, self.steps + 1):
-            if step == self.steps and progress.best is None and not low:
+            if step == self.steps and progress.ledger.best is None and not low:
                 epsilon = surrogate.zero  # the limit of halving, at which every point is feasible
-            slack = _try_epsilon(surrogate, epsilon, refiners, n, progress)
+            slack = _try_epsilon(surrogate, epsilon, refiners, incumbent)
             if 0 <= slack <= self.margin or progress.finished or step == self.steps:
                 break
             low, high = (low, epsilon) if slack < 0 else (epsilon, high)
@@ -263,21 +145,22 @@ class JointMarginal:
 
 
 def _try_epsilon(
-    surrogate: Surrogate, epsilon: float, refiners: list[Refiner], n: int, progress: Progress
+    surrogate: Surrogate, epsilon: float, refiners: list[Refiner], incumbent: Incumbent
 ) -> float:
-    """The least slack at a minimizer of (3.9) that (3.5) certifies. It is -1 if no minimizer
+    """The least slack at a minimizer of (3.9) that the verifier accepts. It is -1 if no minimizer
     passes, and infinite if there is none."""
-    solved = [surrogate.minimize(r, epsilon, progress.settings, progress.scale) for r in refiners]
-    found, refiner = min(zip(solved, refiners), key=lambda pair: pair[0].upper)
-    slack = -1.0 if found.best else math.inf
-    for z in found.best.points if found.best else []:
-        contacts = all_minima(refiner.searches, z)
-        if any(c.violated for c in contacts):
+    progress = incumbent.progress
+    solved = [surrogate.minimize(r, epsilon, progress, progress.settings) for r in refiners]
+    found, refiner = min(zip(solved, refiners), key=lambda pair: pair[0].ledger.upper)
+    slack = -1.0 if found.ledger.best else math.inf
+    for z in (solution.x for solution in found.ledger.solutions):
+        minimizers = all_minima(refiner.searches, z)
+        if any(c.violated for c in minimizers):
             continue
-        if submit(refiner, z, n, contacts, progress).certified:
-            slack = max(0.0, min((c.value for c in contacts), default=math.inf))
+        if incumbent.submit(refiner, z, minimizers)[0]:
+            slack = max(0.0, min((c.value for c in minimizers), default=math.inf))
             break
-    last = found.history[-1] if found.history else Record(0, found.upper)
+    last = found.history[-1] if found.history else Record(0, found.ledger.upper)
     step = len(progress.history) + 1
     progress.record(replace(last, order=step, representation=f"epsilon {epsilon:.6g}"))
     return slack

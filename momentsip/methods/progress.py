@@ -1,32 +1,25 @@
-"""What a method is given, and the running record of what it has established.
+"""What a method is given: its settings, the ledger that it submits claims to, and a history.
 
-Methods minimize. They write here as they go, so a limit or Ctrl-C loses nothing.
+Methods minimize. The ledger holds what they have shown, so a limit or Ctrl-C loses nothing.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from momentsip.algebra.dense import Array
 from momentsip.budget import Budget, OutOfTime
 from momentsip.errors import ProblemTooLargeError
-from momentsip.recover.active import ActiveSet
+from momentsip.model.exact import Statement
+from momentsip.verify.ledger import Ledger
+from momentsip.verify.ledger import Status as Status  # stored results name it here
 
 INTERRUPTED = "Interrupted by Ctrl-C; this is the best result so far."
-
-
-class Status(StrEnum):
-    """What has been shown about the original problem."""
-
-    OPTIMAL = "optimal"
-    FEASIBLE = "feasible"
-    INFEASIBLE = "infeasible"
-    UNBOUNDED = "unbounded"
-    UNKNOWN = "unknown"
+ACCURATE = 1e-6  # a residual below this is as good as any, for an estimate
 
 
 @dataclass(frozen=True)
@@ -48,6 +41,8 @@ class Record:
         What the cost model chose: basis, sparsity and factorization.
     lower_bound, upper_bound
         The checked bounds after this step.
+    move
+        The move that led to this step, and why it was made; empty for a first step.
     """
 
     order: int
@@ -60,6 +55,7 @@ class Record:
     representation: str = ""
     lower_bound: float = -math.inf
     upper_bound: float = math.inf
+    move: str = ""
 
 
 @dataclass(frozen=True)
@@ -74,17 +70,8 @@ class Settings:
     sparsity: str = "auto"
     homogenize: bool = True
     products: int | None = None
+    rigorous: bool = False
     work: float | None = None  # flops above which no further relaxation is started
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """Feasible points of one `value`. `upper` adds what their tolerated violation may be worth."""
-
-    points: list[Array]
-    value: float
-    upper: float
-    active: dict[int, ActiveSet] = field(default_factory=dict)
 
 
 _ROW = "{:>6} {:>17} {:>17} {:>17} {:>5} {:>5} {:>8}  {}"
@@ -93,65 +80,65 @@ _HEADER = _ROW.format(
 )
 
 
-class Progress:
-    """`sign` is -1 when the user maximizes; `scale` is the objective size below which gaps are
-    judged absolutely."""
+class Guess(NamedTuple):
+    """What a relaxation says, unchecked: its value, its x, and its solver's residual."""
 
-    def __init__(self, settings: Settings, sign: int = 1, verbose: bool = False) -> None:
-        self.settings, self.sign, self.verbose = settings, sign, verbose
-        self.scale = 1.0
-        self.lower = -math.inf
-        self.best: Candidate | None = None
-        self.verdict: Status | None = None  # infeasible or unbounded, once shown
+    value: float
+    x: Array | None
+    residual: float
+
+
+class Progress:
+    """`sign` is -1 when the user maximizes.
+
+    A subproblem is finished as soon as its lower bound is `enough`, or it is `answered` otherwise.
+    """
+
+    def __init__(
+        self, settings: Settings, ledger: Ledger, sign: int = 1, verbose: bool = False
+    ) -> None:
+        self.settings, self.ledger, self.sign, self.verbose = settings, ledger, sign, verbose
+        self.enough = math.inf
+        self.answered: Callable[[Progress], bool] = lambda progress: False
         self.history: list[Record] = []
+        self.estimate: Guess | None = None
         self.reason = ""  # why it stopped short
         self.notes: list[str] = []
-        self.halted = False  # by the clock or by Ctrl-C
         self._clock = settings.budget.elapsed
 
-    @property
-    def upper(self) -> float:
-        return self.best.upper if self.best else math.inf
-
-    def allowance(self, value: float) -> float:
-        return self.settings.tol * max(abs(value), self.scale)
-
-    def closes(self, candidate: Candidate) -> bool:
-        return candidate.upper - min(self.lower, candidate.value) <= self.allowance(candidate.value)
-
-    @property
-    def status(self) -> Status:
-        if self.verdict is not None:
-            return self.verdict
-        if self.best is None:
-            return Status.UNKNOWN
-        return Status.OPTIMAL if self.closes(self.best) else Status.FEASIBLE
+    def subproblem(
+        self, problem: Statement, settings: Settings, scale: float | None = None
+    ) -> Progress:
+        """A record of its own for another problem, with the same lemmas."""
+        return Progress(
+            settings, Ledger(problem, self.ledger.lemmas, settings.tol, scale, settings.rigorous)
+        )
 
     @property
     def finished(self) -> bool:
-        return self.status not in (Status.FEASIBLE, Status.UNKNOWN)
+        return self.ledger.closed or self.ledger.lower >= self.enough or self.answered(self)
 
-    def offer(self, candidate: Candidate) -> None:
-        """Keep the better point. One that beats a checked lower bound is not truly feasible."""
-        if candidate.upper < self.lower - self.allowance(candidate.value):
-            return
-        if self.best is None or candidate.upper < self.upper:
-            self.best = candidate
+    @property
+    def target(self) -> float:
+        """A lower bound that would finish the work."""
+        best = self.ledger.best
+        closing = best.upper - 0.95 * self.ledger.allowance(best.value) if best else math.inf
+        return min(closing, self.enough)
 
-    def raise_lower(self, bound: float) -> None:
-        """Take a bound that rests on true points, and drop a best point that contradicts it."""
-        self.lower = max(self.lower, bound)
-        best, self.best = self.best, None
-        if best is not None:
-            self.offer(best)
+    @property
+    def gap(self) -> float:
+        return self.ledger.upper - self.ledger.lower
 
     def bounds(self) -> tuple[float, float]:
         """Lower and upper bound in the user's sense."""
-        low, high = min(self.lower, self.best.value) if self.best else self.lower, self.upper
-        high = max(high, self.lower)
-        if self.verdict is not None:
-            low = high = math.inf if self.verdict is Status.INFEASIBLE else -math.inf
+        low, high = self.ledger.bounds()
         return (low + 0.0, high + 0.0) if self.sign > 0 else (-high + 0.0, -low + 0.0)
+
+    def guess(self, value: float, x: Array | None, residual: float) -> None:
+        """Keep the latest relaxation's answer, unless it is far less accurate than the last."""
+        known = self.estimate
+        if math.isfinite(value) and (known is None or residual <= max(ACCURATE, known.residual)):
+            self.estimate = Guess(value, x, residual)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -172,6 +159,7 @@ class Progress:
         if self.verbose:
             numbers = (f"{value:.10g}" for value in (r.bound, low, high))
             flat, method = "yes" if r.flat else "no", f"{r.solver}: {r.representation}"
+            method += f" ({r.move})" * bool(r.move)
             row = _ROW.format(r.order, *numbers, flat, r.iterations, f"{r.seconds:.2f}", method)
             print(row if len(self.history) > 1 else f"{_HEADER}\n{row}", flush=True)
 
@@ -181,11 +169,9 @@ class Progress:
         try:
             yield
         except OutOfTime:
-            self.halted = True
             limit = self.settings.budget.time_limit
             self.reason = f"The time limit of {limit:g} s allows no further step. Raise time_limit."
         except KeyboardInterrupt:
-            self.halted = True
             self.reason = INTERRUPTED
         except (ProblemTooLargeError, MemoryError) as error:
             text = (

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
-from flint import fmpq
+import sympy as sp
+from flint import arb, arb_poly, fmpq, fmpq_poly
 
+from momentsip.algebra.balls import Number, ball, chebyshev_table, is_exact, is_zero
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, powers, to_float
+from momentsip.algebra.exact import Rational
 from momentsip.algebra.frame import Frame
-from momentsip.algebra.parse import number
-from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.parse import Parser
 from momentsip.errors import ModelError
 from momentsip.model.sets import Ball, Box, IndexSet, SemialgebraicSet, Simplex, Sphere
 
@@ -46,12 +47,11 @@ def check_integrable(domain: IndexSet) -> None:
         )
 
 
-def _on_interval(low: float, high: float, degree: int) -> Array:
-    """Integrals of T_0 ... T_degree between two points of [-1, 1]."""
-    k = np.arange(degree + 2)
-    rise = np.cos(k * math.acos(np.clip(high, -1, 1))) - np.cos(k * math.acos(np.clip(low, -1, 1)))
-    scaled = rise / np.maximum(k, 1) / 2
-    out = scaled[1:] - np.concatenate([[0], scaled[:-2]])[: degree + 1]
+def _on_interval(low: Number, high: Number, degree: int) -> Array:
+    """Integrals of T_0 ... T_degree between two points."""
+    table = chebyshev_table(np.array([low, high], object), degree + 1)
+    scaled = [(b - a) / (2 * max(k, 1)) for k, (a, b) in enumerate(table.T)]
+    out = np.array(scaled[1:], object) - np.array([0, 0, *scaled[1:]][: degree + 1], object)
     out[0] *= 2
     return out
 
@@ -71,25 +71,44 @@ def _simplex_mean(n: int) -> Callable[[tuple[int, ...]], Rational]:
 
 
 def basis_integrals(domain: IndexSet, frame: Frame, rows: Array) -> Array:
-    """The integral over the domain of each Chebyshev product `rows` (T, n) on the frame's box."""
+    """The integral over the domain of each Chebyshev product `rows` (T, n) on the frame's box.
+
+    The entries are rationals, or balls where the set's data or its measure is irrational.
+    """
     n, part = len(domain.variables), domain.parts[0]
     if isinstance(part, Box):
-        total = np.zeros(len(rows))
+        total = np.zeros(len(rows), object)
         for box in domain.parts:
-            ends = frame.inner(np.array([_ends(box)[v] for v in domain.variables]).T)  # type: ignore
-            axes = (_on_interval(a, b, rows.max())[k] for (a, b), k in zip(ends.T, rows.T))
-            total += math.prod(axes) * frame.floats[1].prod()
+            own = np.ones(len(rows), object)
+            for v, c, r, k in zip(domain.variables, frame.center, frame.radius, rows.T):
+                low, high = ((_constant(end) - c) / r for end in box.bounds[v])  # type: ignore
+                own = own * _on_interval(low, high, int(rows.max()))[k] * r
+            total = total + own
         return total
+    center, radius, measure = [fmpq(0)] * n, fmpq(1), fmpq(1, math.factorial(n))
+    mean = cache(_simplex_mean(n))
     if isinstance(part, Ball | Sphere):
-        solid, radius = isinstance(part, Ball), number(part.radius)
-        unit = Frame(tuple(map(number, part.center)), (radius,) * n)
-        area = 2 * math.pi ** (n / 2) / math.gamma(n / 2) * to_float(radius) ** (n - 1)
-        measure, mean = area * to_float(radius) / n if solid else area, cache(_round_mean(n, solid))
-    else:
-        unit, measure, mean = Frame.identity(n), 1 / math.factorial(n), cache(_simplex_mean(n))
+        solid, radius = isinstance(part, Ball), _constant(part.radius)
+        center = [_constant(part.center[part.variables.index(v)]) for v in domain.variables]
+        area = 2 * arb.pi() ** fmpq(n, 2) / arb(fmpq(n, 2)).gamma() * radius ** (n - 1)
+        measure, mean = area * radius / n if solid else area, cache(_round_mean(n, solid))
+    # Row k of an axis holds T_k of the frame's coordinate, in powers of the unit set's.
+    axes = []
+    for middle, c, r in zip(center, frame.center, frame.radius):
+        line = [(middle - c) / r, radius / r]
+        kind = fmpq_poly if all(map(is_exact, line)) else arb_poly
+        table = [kind([1]), kind(line)]
+        while len(table) <= rows.max():
+            table.append(2 * table[1] * table[-1] - table[-2])
+        axes.append([[(j, c) for j, c in enumerate(p.coeffs()) if not is_zero(c)] for p in table])
 
-    def average(p: Poly) -> float:
-        terms = (c * mean(tuple(k for _, k in powers(m))) for m, c in p.terms.items())
-        return to_float(sum(terms, fmpq(0)))
+    def average(row: Array) -> Number:
+        terms = (zip(*term) for term in product(*(axis[k] for axis, k in zip(axes, row))))
+        return sum(math.prod(factors) * mean(exponents) for exponents, factors in terms)
 
-    return measure * np.array([average(unit.pull(exact_basis(frame, row))) for row in rows])
+    return np.array([measure * average(row) for row in rows], object)
+
+
+def _constant(e: sp.Expr) -> Number:
+    parser = Parser()
+    return ball(parser(e).coefficient(), parser.radius(e).coefficient())

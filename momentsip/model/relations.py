@@ -13,6 +13,7 @@ from sympy.matrices.expressions.matexpr import MatrixElement
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.functions import evaluate
+from momentsip.algebra.parse import rationalized
 from momentsip.errors import ModelError
 from momentsip.model.pickling import Verbatim
 
@@ -180,7 +181,7 @@ def _branches(high: sp.Expr, low: sp.Expr) -> list[sp.Expr]:
     if not any(isinstance(e, sp.Abs | sp.Max | sp.Min) for e in nodes(high, low)):
         return [_difference(high, low)]
     done: list[sp.Expr] = []
-    pending = [low - high]
+    pending = [rationalized(low) - rationalized(high)]
     while pending:
         excess = pending.pop()
         for term in sp.Add.make_args(excess) if len(done) + len(pending) < MAX_BRANCHES else ():

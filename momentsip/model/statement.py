@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,6 +103,24 @@ def _read_constraint(value: Any, number: int) -> Any:
     )
 
 
+def _refuse_decided(constraints: Sequence[Any], symbols: Sequence[sp.Symbol]) -> None:
+    """SymPy decides relations for p > 0, where a positive symbol here means p >= 0.
+
+    What it finds true then holds in the limit too, but what it finds false may hold at p = 0.
+    """
+    strict = [s for s in symbols if s.is_zero is False]
+    for number, c in enumerate(constraints if strict else (), 1):
+        stated = [c]
+        if isinstance(c, ForAll):
+            stated = [c.constraint, *(k for part in c.index_set.parts for k in part.constraints)]
+        if any(relation is sp.false for relation in stated):
+            raise ModelError(
+                f"Constraint {number} reached momentsip as a bare False. SymPy decides relations "
+                f"from assumptions such as {strict[0]} being nonzero, but sets here are closed and "
+                "include zero. Declare the symbol nonnegative or nonpositive instead."
+            )
+
+
 def read_model(minimize: Any, maximize: Any, subject_to: Any) -> Model:
     if minimize is not None and maximize is not None:
         raise ModelError("Give minimize or maximize, not both.")
@@ -128,6 +147,7 @@ def read_model(minimize: Any, maximize: Any, subject_to: Any) -> Model:
             )
         unknown |= found - own
     variables = sorted((s for s in unknown if isinstance(s, sp.Symbol)), key=_natural)
+    _refuse_decided(constraints, [*variables, *sorted(index, key=_natural)])
     names: dict[str, sp.Symbol] = {}
     for s in [*variables, *index]:
         if not isinstance(s, sp.Dummy) and names.setdefault(s.name, s) != s:

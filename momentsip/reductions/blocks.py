@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from momentsip.reductions.bounding import find_bounds
+
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,44 +14,27 @@ import sympy as sp
 from scipy import sparse
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, to_float
+from momentsip.algebra.exact import Poly, Rational, degree_in, to_float
 from momentsip.algebra.frame import Frame
+from momentsip.algebra.framing import guess_frame
 from momentsip.algebra.functions import evaluate
-from momentsip.algebra.roots import WHOLE, Span, is_finite
+from momentsip.algebra.roots import WHOLE, Interval, is_finite, meet
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialVariable
+from momentsip.model.exact import Constraint
+from momentsip.model.homogenization import on_intervals, on_sphere
+from momentsip.model.pieces import Piece
 from momentsip.model.relations import brief
-from momentsip.reductions import smooth
-from momentsip.reductions.bounding import Bounds, find_bounds, meet
+from momentsip.reductions import interpolate
 from momentsip.reductions.domain import Domain, make_domain
-from momentsip.reductions.framing import guess_frame
-from momentsip.reductions.homogenization import on_intervals, on_sphere
 from momentsip.reductions.program import Block, quadratic_form
-from momentsip.reductions.region import Oracle, Part, Piece, Region
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.boxes import Bounds
+from momentsip.verify.faces import written_out
+from momentsip.verify.gram import Putinar
 
 CUT_DEGREE = 8  # from here on, a line is also tried cut at an unknown polynomial's own interval
-
-
-def bound_region(region: Region, oracle: Oracle | None) -> Bounds | None:
-    """Bounds, from a relaxation where the cheap ones fail; None if the region is empty."""
-    bounds = find_bounds(region)
-    if bounds is None or oracle is None:
-        return bounds
-    polys, n = [*bounds.rest.inequalities, *bounds.rest.equalities], region.n
-    # The box of a ball or the like is already tight.
-    if not polys or (len(polys) == 1 and len(bounds.covered) == n and bounds.stated == [WHOLE] * n):
-        return bounds
-    frame = guess_frame(polys, bounds.spans)
-    spans = oracle.enclose(region, bounds.spans, frame)
-    if spans is None:
-        return None
-    if not bounds.finite and all(map(is_finite, spans)):  # the certificate is Archimedean itself
-        bounds.covered.update(j for j, span in enumerate(bounds.spans) if not is_finite(span))
-    for j, span in enumerate(spans):
-        bounds.tighten(j, span)
-    return None if bounds.clash else bounds
 
 
 @dataclass(frozen=True)
@@ -60,15 +45,19 @@ class BlockMaker:
     unknowns: Unknowns
     source: int
     size: int = 0
+    constraint: Constraint | None = None
+    check: Callable[[], None] = lambda: None  # raises once time is up
+    missed: tuple[Array, ...] = ()  # see `subdivide`
 
     def blocks(
         self, piece: Piece, bounds: Bounds, homogenize: bool, cut: bool = False
     ) -> list[Block]:
+        self.check()
         functions = [part.function for part in piece.parts if part.function != 1]
         if bounds.finite and functions:
             return [replace(b, remake=self._on_bounded) for b in self._smooth_blocks(piece, bounds)]
         if bounds.finite:
-            block = self._block(piece, make_domain(bounds, Frame.of_box(bounds.spans)))
+            block = self.block(piece, make_domain(bounds, Frame.of_box(bounds.spans)))
             return [replace(block, remake=self._on_bounded)]
         if functions:
             raise ModelError(
@@ -77,19 +66,19 @@ class BlockMaker:
             )
         if cut and (parts := self._cut_at_own_range(piece, bounds.spans[0])):
             return parts
-        piece = self._expanded(piece)
+        piece = written_out(piece, self.index, self.unknowns)
         rest = bounds.rest
         frame = guess_frame(
             [*piece.parts.values(), *rest.inequalities, *rest.equalities], bounds.spans
         )
         if not homogenize:
-            return [self._block(piece, make_domain(bounds, frame))]
+            return [self.block(piece, make_domain(bounds, frame))]
         if piece.region.n == 1:
             halves = on_intervals(piece, bounds.spans[0], frame)
             return [block for half in halves for block in self._on_bounded(half)]
         return [self.spherical_block(piece, bounds, frame)]
 
-    def _cut_at_own_range(self, piece: Piece, span: Span) -> list[Block]:
+    def _cut_at_own_range(self, piece: Piece, span: Interval) -> list[Block]:
         """A line cut just beyond an unknown polynomial's own interval, if it has one there.
 
         Mapping the whole line would leave its values there 2**degree times below its columns.
@@ -105,8 +94,8 @@ class BlockMaker:
             return []
         frame = self.unknowns.frames[space]
         center, radius = frame.center[0], frame.radius[0]
-        reach = radius + radius / space.degree**2
-        low, high = meet(span, (center - reach, center + reach))
+        extent = radius + radius / space.degree**2
+        low, high = meet(span, (center - extent, center + extent))
         if low >= high:
             return []
         blocks = self._on_bounded(piece.on(piece.region.within([(low, high)])))
@@ -115,7 +104,11 @@ class BlockMaker:
             if is_finite(tail):
                 parts = [piece.on(piece.region.within([tail]))]
             else:  # this unit makes a Chebyshev polynomial as large at infinity as at the end
-                parts = on_intervals(self._expanded(piece), tail, Frame((end,), (radius / 2,)))
+                parts = on_intervals(
+                    written_out(piece, self.index, self.unknowns),
+                    tail,
+                    Frame((end,), (radius / 2,)),
+                )
             blocks += [block for part in parts for block in self._on_bounded(part)]
         return blocks
 
@@ -127,36 +120,30 @@ class BlockMaker:
         n, cube = piece.region.n, Frame.identity(piece.region.n + 1)
         free = {j for j, span in enumerate(bounds.spans) if not is_finite(span)}
         halves = [bounds.stated[j] if j in free else WHOLE for j in range(n)]
+        stated_region = piece.region
         piece = on_sphere(piece.on(bounds.rest.within(halves)).mapped(frame.pull), free)
         spans = [(-r, r) for r in cube.radius]
         stated = [WHOLE if j == n or j in free else span for j, span in enumerate(spans)]
         domain = make_domain(Bounds(stated, spans, piece.region, {*free, n}), cube, n)
-        return self._block(piece.on(piece.region.within(stated)), domain)
+        block = self.block(piece.on(piece.region.within(stated)), domain)
+        sphere, degree = frozenset(free), degree_in([piece.factor], {*free, n})
+        assert block.template is not None
+        template = replace(
+            block.template, region=stated_region, frame=frame, sphere=sphere, degree=degree
+        )
+        return replace(block, template=template)
 
     def _smooth_blocks(self, piece: Piece, bounds: Bounds) -> list[Block]:
         blocks = []
-        for spans, degree in smooth.subdivide(piece, bounds.spans, self.index):
+        for spans, degree in interpolate.subdivide(
+            piece, bounds.spans, self.index, self.missed, self.check
+        ):
             part = piece.on(piece.region.within(spans)) if spans != bounds.spans else piece
             own = find_bounds(part.region) if part is not piece else bounds
             if own is not None:
                 own.spans = spans  # the box on which the functions were resolved
-                blocks.append(self._block(part, make_domain(own, Frame.of_box(spans)), degree))
+                blocks.append(self.block(part, make_domain(own, Frame.of_box(spans)), degree))
         return blocks
-
-    def _expanded(self, piece: Piece) -> Piece:
-        """With unknown polynomials written out, as an unbounded set needs them."""
-        parts: dict[Part, Poly] = defaultdict(Poly)
-        for part, p in piece.parts.items():
-            if isinstance(part.unknown, int):
-                parts[part] += p
-                continue
-            chart, start = (
-                dict(enumerate(piece.coordinates)),
-                self.unknowns.spans[part.unknown.args[0]].start,
-            )
-            for j, q in enumerate(self.unknowns.expand(part.unknown, self.index), start):
-                parts[part._replace(unknown=j)] += p * q.substitute(chart)
-        return replace(piece, parts=dict(parts))
 
     def _as_it_is(self, atom: sp.Expr, p: Poly, piece: Piece, frame: Frame) -> Series | None:
         """A multiple of an unknown polynomial on its own box: its coefficients carry over."""
@@ -195,7 +182,7 @@ class BlockMaker:
                 rows[:, span] += column[:, None] * self.unknowns.values(unknown, index)
         return rows
 
-    def _block(self, piece: Piece, domain: Domain, function_degree: int = 0) -> Block:
+    def block(self, piece: Piece, domain: Domain, function_degree: int = 0) -> Block:
         width, n = self.unknowns.count + 1, domain.n
         pulled = {part: domain.frame.pull(p) for part, p in piece.parts.items()}
         plain = all(isinstance(part.unknown, int) and part.function == 1 for part in pulled)
@@ -220,14 +207,24 @@ class BlockMaker:
             terms = [quadratic_form(s, cell, self.size) if self.size else s for cell, s in cells]
             return Series.sum(terms) if len(terms) > 1 else terms[0]
 
-        precise = partial(self._precise_rows, piece)
-        if not sampled:
-            return Block(domain, total(summands), piece, self.source, self.size, precise=precise)
-        sampler = smooth.Sampler(sampled, piece, domain, self.index, self.unknowns)
-        fitted, error = sampler.interpolate(function_degree)
-        block = Block(
-            domain, total(summands + fitted), piece, self.source, self.size, precise=precise
+        template = Putinar(
+            piece.region, domain.frame, chebyshev, 1.0, (), congruence=piece.congruence
         )
+        make = partial(
+            Block,
+            domain,
+            piece=piece,
+            source=self.source,
+            size=self.size,
+            precise=partial(self._precise_rows, piece),
+            constraint=self.constraint,
+            template=template if piece.is_polynomial else None,
+        )
+        if not sampled:
+            return make(total(summands))
+        sampler = interpolate.Sampler(sampled, piece, domain, self.index, self.unknowns, self.check)
+        fitted, error = sampler.interpolate(function_degree)
+        block = make(total(summands + fitted))
         if all(part.function == 1 for part in sampled):
             return block
         known = total(summands)

@@ -10,10 +10,10 @@ from flint import fmpq
 
 from momentsip.algebra.exact import Poly
 from momentsip.algebra.frame import Frame
+from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, is_finite
 from momentsip.algebra.series import Series
-from momentsip.reductions.bounding import Bounds, upper_bound
-from momentsip.reductions.region import Region
+from momentsip.verify.boxes import Bounds, upper_bound
 
 FEW_TERMS = 200  # longer constraints are not tested for being redundant
 MONOMIAL_DEGREE = 6  # on a box, monomials lose at most two digits up to this degree

@@ -8,6 +8,8 @@ the unit sphere, and a smooth function is replaced by an interpolant that is exa
 
 from __future__ import annotations
 
+from momentsip.verify.goals import PLAIN
+
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,52 +20,58 @@ import sympy as sp
 
 from momentsip.algebra.dense import Array, as_dense
 from momentsip.algebra.exact import Poly, to_float
-from momentsip.algebra.parse import expression
+from momentsip.algebra.parse import rationalized
 from momentsip.algebra.polynomial import exact_basis
-from momentsip.algebra.roots import WHOLE, Span, is_finite
+from momentsip.algebra.region import Region
+from momentsip.algebra.roots import WHOLE, Interval, is_finite
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD
+from momentsip.model.exact import Constraint, Statement
+from momentsip.model.kinks import simple_exponent, tree_size
+from momentsip.model.pieces import CONSTANT, Part, Piece
 from momentsip.model.relations import Condition, brief, nodes
 from momentsip.model.statement import Model, Requirement
-from momentsip.reductions.algebraic import intervals, polynomial_pieces
 from momentsip.reductions.blocks import BlockMaker
-from momentsip.reductions.bounding import find_bounds
+from momentsip.reductions.bounding import Enclose, bound_region, find_bounds
 from momentsip.reductions.compile import naming
-from momentsip.reductions.kinks import simple_exponent, tree_size
-from momentsip.reductions.objective import CONSTANT, objective_pieces
-from momentsip.reductions.region import Oracle, Part, Piece, Region
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.claims import Restrict, Split, Sublevel
+from momentsip.verify.ledger import Ledger
+from momentsip.verify.lemmas import ROUNDED_SET
+from momentsip.verify.nodes import Node
 
 BLUR = 1e-15  # a few units in the last place
 RESOLVED = 1e-10  # an interpolant stands for its function only if it is this close, relatively
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class SemiInfiniteConstraint:
     """slack >= 0 on a region. Variables are numbered x first, `n` of them, and then the index.
 
     The user's index is the first `shown` of the rest, and `slack` is the user's times `factor`,
-    to within the share `error` of its terms. `spans` enclose all the variables.
+    to within the share `error` of its terms. `spans` enclose all the variables, and `piece`
+    is the verifier's.
     """
 
     n: int
     region: Region
     slack: Poly
     factor: Poly
-    spans: list[Span]
-    source: int
+    spans: list[Interval]
+    origin: Constraint
+    piece: Piece
     shown: int
     error: float = 0.0
 
     @cached_property
-    def constraints(self) -> tuple[Poly, ...]:
+    def walls(self) -> tuple[Poly, ...]:
         return (*self.region.inequalities, *self.region.equalities)
 
     @cached_property
     def moves(self) -> bool:
         """Whether the index set depends on x."""
-        return any(min(h.variables, default=self.n) < self.n for h in self.constraints)
+        return any(min(h.variables, default=self.n) < self.n for h in self.walls)
 
     def _blur(self, h: Poly, x: Array) -> float:
         """By how much rounding x can change a constraint."""
@@ -87,13 +95,14 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class Outer:
-    """The objective top / bottom on a basic set. Variables after x stand for its roots."""
+class UpperLevel:
+    """The objective on a basic set. Variables after x stand for its roots."""
 
     region: Region
-    top: Poly
-    bottom: Poly
-    spans: list[Span]
+    numerator: Poly
+    denominator: Poly
+    spans: list[Interval]
+    node: Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,16 +113,16 @@ class NonlinearSIP:
     """
 
     names: list[str]
-    spans: list[Span]
-    outers: list[Outer]
-    families: list[Family]
+    spans: list[Interval]
+    upper_levels: list[UpperLevel]
+    constraints: list[SemiInfiniteConstraint]
     empty: list[int]
 
     @property
     def n(self) -> int:
         return len(self.names)
 
-    def ask_for_bounds(self, why: str, spans: Sequence[Span] | None = None) -> str:
+    def ask_for_bounds(self, why: str, spans: Sequence[Interval] | None = None) -> str:
         pairs = zip(self.names, spans or self.spans)
         free = list(dict.fromkeys(name for name, span in pairs if not is_finite(span)))
         return (
@@ -122,47 +131,36 @@ class NonlinearSIP:
         )
 
 
-def basic_parts(region: Region) -> list[Region]:
-    """In one variable, the disjoint intervals; otherwise the region itself."""
-    if region.n > 1:
-        return [region]
-    return [Region(1).within([span]) for span in intervals(region)]
-
-
 def _rewritten(r: Requirement, change: Callable[[sp.Basic], sp.Basic]) -> Requirement:
     if isinstance(r.body, PSD):
-        return replace(r, body=PSD(change(r.body.matrix)))
-    return replace(r, body=replace(r.body, slack=change(r.body.slack)))
+        return replace(r, body=PSD(r.body.matrix.applyfunc(lambda e: change(rationalized(e)))))
+    return replace(r, body=replace(r.body, slack=change(rationalized(r.body.slack))))
 
 
-def _with_coefficients(model: Model) -> tuple[Model, list[str]]:
-    """The model with a symbol for each coefficient of an unknown polynomial."""
+def _with_coefficients(model: Model) -> tuple[Model, list[str], str]:
+    """The model with a symbol for each coefficient of an unknown polynomial, and any doubt."""
     unknowns = Unknowns(model.variables, model.spaces)
     names = [s.name for s, span in unknowns.spans.items() for _ in range(span.start, span.stop)]
     coefficients = [sp.Dummy(name) for name in names]
     names += [s.name for s in model.variables]
 
     def written_out(e: sp.Basic) -> sp.Basic:
-        swaps = {}
-        for atom in e.atoms(PolynomialVariable, PolynomialIntegral):
-            arguments = list(atom.args[2]) if atom.free_symbols else []
-            places = [sp.Dummy() for _ in arguments]
-            plain = PolynomialVariable(atom.args[0], atom.args[1], places) if places else atom
-            basis = (expression(p, arguments) for p in unknowns.expand(plain, places))
-            own = coefficients[unknowns.spans[atom.args[0]]]
-            swaps[atom] = sp.Add(*(c * b for c, b in zip(own, basis)))
-        return e.xreplace(swaps)
+        atoms = e.atoms(PolynomialVariable, PolynomialIntegral)
+        integrals.update(e.atoms(PolynomialIntegral))
+        own = {atom: coefficients[unknowns.spans[atom.args[0]]] for atom in atoms}
+        return e.xreplace({atom: unknowns.written_out(atom, own[atom]) for atom in atoms})
 
     if not model.spaces:
-        return model, names
+        return model, names, ""
+    integrals: set[sp.Expr] = set()
     plain = replace(
         model,
-        objective=written_out(model.objective),
+        objective=written_out(rationalized(model.objective)),
         requirements=tuple(_rewritten(r, written_out) for r in model.requirements),
         variables=(*coefficients, *model.variables),
         spaces=(),
     )
-    return plain, names
+    return plain, names, "" if all(map(unknowns.is_rational, integrals)) else ROUNDED_SET
 
 
 def _with_named_roots(model: Model) -> tuple[Model, list[str]]:
@@ -171,7 +169,7 @@ def _with_named_roots(model: Model) -> tuple[Model, list[str]]:
     requirements = []
     for r in model.requirements:
         if r.index_set or isinstance(r.body, PSD):
-            for e in sorted(nodes(*r.expressions), key=tree_size):
+            for e in sorted(nodes(*map(rationalized, r.expressions)), key=tree_size):
                 power = None if e.is_number else simple_exponent(e)
                 if power and power.denominator > 1 and e.free_symbols <= set(model.variables):
                     roots.setdefault(e, sp.Dummy("root"))
@@ -183,13 +181,13 @@ def _with_named_roots(model: Model) -> tuple[Model, list[str]]:
 
 
 def _interpolated(
-    piece: Piece, symbols: Sequence[sp.Symbol], spans: Sequence[Span]
-) -> Iterator[tuple[Region, Poly, float]]:
-    """Parts of the piece's region, each with the data as one polynomial and its relative error."""
-    data = {p.function: poly for p, poly in piece.parts.items() if p.unknown == CONSTANT.unknown}
+    piece: Piece, column: int | sp.Expr, symbols: Sequence[sp.Symbol], spans: Sequence[Interval]
+) -> Iterator[tuple[list[Interval], Poly, float]]:
+    """Cells that cover the box, each with a column as one polynomial and its relative error."""
+    data = {p.function: poly for p, poly in piece.parts.items() if p.unknown == column}
     plain = data.pop(sp.S.One, Poly())
     if not data:
-        yield piece.region, plain, 0.0
+        yield [WHOLE] * len(symbols), plain, 0.0
         return
     used = [j for j, s in enumerate(symbols) if any(s in f.free_symbols for f in data)]
     one = Poly.constant(1)
@@ -216,85 +214,96 @@ def _interpolated(
             total += factor * Poly.sum(b * c for b, c in zip(basis, column))
         own = dict(zip(used, ((c - r, c + r) for c, r in zip(frame.center, frame.radius))))
         cell = [own[j] if own.get(j, spans[j]) != spans[j] else WHOLE for j in range(len(symbols))]
-        yield piece.region.within(cell), total, error
+        yield cell, total, error
 
 
-def _outers(model: Model, oracle: Oracle) -> Iterator[Outer]:
-    finite = [r for r in model.requirements if not (r.index_set or isinstance(r.body, PSD))]
-    for piece, bounds in objective_pieces(replace(model, requirements=tuple(finite)), oracle):
-        if piece.coordinates[0] != Poly.variable(0):  # the one variable was traded for its root
-            piece = piece.mapped(lambda p: p.substitute({0: Poly.variable(1)}), 2)
-            piece = piece.on(piece.region.given([], [Poly.variable(0) - piece.coordinates[0]]))
-            bounds = find_bounds(piece.region) or bounds
-        for region, top, _ in _interpolated(piece, model.variables, bounds.spans):
-            if (own := find_bounds(region.within(bounds.spans))) is not None:
-                yield Outer(region, top, piece.factor, own.spans)
+def _on_cells(
+    ledger: Ledger, node: Node, cells: list[tuple[list[Interval], Poly, float]]
+) -> Iterator[tuple[Node, Poly]]:
+    """The node, split along the walls between the cells, with each cell's polynomial."""
+    walls = ((j, s[1]) for cell, _, _ in cells for j, s in enumerate(cell) if s[1] is not None)
+    for j, end in walls:
+        below = [c for c in cells if c[0][j][1] is not None and c[0][j][1] <= end]
+        above = [c for c in cells if c[0][j][0] is not None and c[0][j][0] >= end]
+        if below and above and len(below) + len(above) == len(cells):
+            halves = ledger.submit(Split(node, Poly.variable(j) - end)).nodes
+            for half, own in zip(halves, (below, above)):
+                yield from _on_cells(ledger, half, own)
+            return
+    yield node, cells[0][1]
 
 
-def _hull(outers: Sequence[Outer], n: int) -> list[Span]:
+def _upper_levels(ledger: Ledger, enclose: Enclose) -> Iterator[UpperLevel]:
+    variables = ledger.lifted.statement.model.variables
+
+    def boxed(node: Node) -> Sequence[Node]:
+        return ledger.submit(Sublevel(node, math.inf)).nodes
+
+    for root in ledger.nodes(keep_variables=True):
+        if not getattr(find_bounds(root.piece.region), "finite", True):
+            bound_region(root.piece.region, enclose)  # the ledger learns what this finds
+        for whole in boxed(root):
+            cells = list(_interpolated(whole.piece, CONSTANT.unknown, variables, whole.box))
+            for part, numerator in _on_cells(ledger, whole, cells):
+                walls = (
+                    g
+                    for g in part.piece.region.inequalities
+                    if g not in whole.piece.region.inequalities
+                )
+                region = root.piece.region.given(walls)
+                for own in boxed(part) if part is not whole else [whole]:
+                    found = ledger.submit(Restrict(own, region, numerator)).nodes
+                    yield UpperLevel(region, numerator, own.piece.factor, own.box, (*found, own)[0])
+
+
+def _hull(upper_levels: Sequence[UpperLevel], n: int) -> list[Interval]:
     spans = []
     for j in range(n):
-        lows, highs = ([o.spans[j][side] for o in outers] for side in (0, 1))
+        lows, highs = ([o.spans[j][side] for o in upper_levels] for side in (0, 1))
         low = None if any(end is None for end in lows) else min(lows, default=None)
         high = None if any(end is None for end in highs) else max(highs, default=None)
         spans.append((low, high))
     return spans
 
 
-def _scalar_form(r: Requirement) -> tuple[list[sp.Symbol], list[Condition], list[sp.Expr]]:
-    """Further index variables, their conditions, and the slacks that must be nonnegative."""
-    if isinstance(r.body, Condition):
-        return [], [], [r.body.slack, -r.body.slack][: 1 + r.body.equality]
-    matrix = r.body.matrix
-    v = [sp.Dummy("v") for _ in range(matrix.rows)]
-    form = sp.Add(*(a * b * matrix[i, j] for i, a in enumerate(v) for j, b in enumerate(v)))
-    return v, [Condition(1 - sp.Add(*(a**2 for a in v)), True)], [form]
-
-
-def _families(
-    r: Requirement, x: Sequence[sp.Symbol], spans: list[Span], oracle: Oracle
-) -> Iterator[Family]:
-    index = r.index_set.variables if r.index_set else ()
-    vector, sphere, slacks = _scalar_form(r)
-    symbols = [*x, *index, *vector]
-    # The box of x decides the signs of denominators, but it is no part of the index set.
-    walls = Region(len(x)).within(spans).inequalities
-    box = [Condition(expression(wall, x)) for wall in walls]
-    sets = [part._conditions for part in r.index_set.parts] if r.index_set else [[]]
-    for conditions, slack in ((c, s) for c in sets for s in slacks):
-        stated = [*box, *conditions, *sphere]
-        for piece in polynomial_pieces(symbols, stated, {(0, 0): slack}, {1: 1}, oracle):
-            if (bounds := find_bounds(piece.region)) is None:
-                continue
-            for region, poly, error in _interpolated(piece, symbols, bounds.spans):
-                own = bounds if region is piece.region else find_bounds(region)
-                if own is None:
-                    continue
-                kept = tuple(h for h in dict.fromkeys(region.inequalities) if h and h not in walls)
-                region = replace(region, inequalities=kept)
-                enclosure = [*spans, *own.spans[len(x) :]]
-                yield Family(
-                    len(x), region, poly, piece.factor, enclosure, r.source, len(index), error
+def _semi_infinite(
+    c: Constraint, ledger: Ledger, spans: list[Interval]
+) -> Iterator[SemiInfiniteConstraint]:
+    n, shown = len(spans), len(c.index) if c.domain else 0
+    for piece, symbols in ledger.lifted.bounds.cuts.joints(c, spans):
+        if (bounds := find_bounds(piece.region.within(spans))) is None:
+            continue
+        for cell, slack, error in _interpolated(piece, PLAIN.unknown, symbols, bounds.spans):
+            region = piece.region.within(cell)
+            if (
+                own := bounds if region == piece.region else find_bounds(region.within(spans))
+            ) is not None:
+                box = [*spans, *own.spans[n:]]
+                yield SemiInfiniteConstraint(
+                    n, region, slack, piece.factor, box, c, piece, shown, error
                 )
 
 
-def compile_nonlinear(model: Model, oracle: Oracle) -> NonlinearSIP:
+def compile_nonlinear(ledger: Ledger, enclose: Enclose) -> NonlinearSIP:
     """The entries of x are laid out as in `Unknowns`, and then come its roots."""
-    plain, names = _with_coefficients(model)
+    model = ledger.verifier.statement.model
+    plain, names, doubt = _with_coefficients(model)
     plain, roots = _with_named_roots(plain)
     names += roots
     if not names:
         raise ModelError('This method needs a decision variable. Leave method="auto".')
+    ledger.lift(
+        Statement(plain, Unknowns(plain.variables)) if roots or model.spaces else None, doubt
+    )
     try:
-        outers = list(_outers(plain, oracle))
+        upper_levels = list(_upper_levels(ledger, enclose))
     except ModelError as error:
         raise ModelError(f"In the objective or a finite constraint: {error}") from None
-    spans = _hull(outers, len(names))
-    families: list[Family] = []
-    for r in dict.fromkeys(plain.requirements):
-        if outers and (r.index_set or isinstance(r.body, PSD)):
-            with naming(model, r.source):
-                families += _families(r, plain.variables, spans, oracle)
-    sources = {r.source for r in plain.requirements if r.index_set and outers}
-    empty = sorted(sources - {f.source for f in families})
-    return NonlinearSIP(names, spans, outers, [f for f in families if f.slack], empty)
+    spans, stated = _hull(upper_levels, len(names)), ledger.lifted.statement.constraints
+    constraints: list[SemiInfiniteConstraint] = []
+    for c in stated if upper_levels else ():
+        with naming(model, c.source):
+            constraints += _semi_infinite(c, ledger, spans)
+    sources = {c.source for c in stated if c.domain and upper_levels}
+    empty = sorted(sources - {c.origin.source for c in constraints})
+    return NonlinearSIP(names, spans, upper_levels, [c for c in constraints if c.slack], empty)

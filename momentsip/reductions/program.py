@@ -15,14 +15,17 @@ from functools import cached_property
 import numpy as np
 
 from momentsip.algebra.dense import Array, Matrix, mm
-from momentsip.algebra.exact import Poly, Rational, to_float, univariate
-from momentsip.algebra.roots import real_roots
-from momentsip.algebra.rounded import short_fraction
+from momentsip.algebra.exact import Rational, rational
+from momentsip.algebra.rounded import snapped
 from momentsip.algebra.series import Series
+from momentsip.model.exact import Constraint
+from momentsip.model.pieces import Piece
 from momentsip.reductions.domain import Domain
-from momentsip.reductions.region import Piece
+from momentsip.verify.claims import IndexPoint
+from momentsip.verify.gram import Putinar
 
-EXACT_DEGREE = 40  # up to here, isolating roots exactly takes milliseconds
+FAR_OUT = 2.0**-40  # the homogenizing variable at a real point that stands for a direction
+SNAP = rational(1e-9)  # of the set's extent: the error of a polished point, generously
 AT_INFINITY = 1e-8  # a homogenizing variable below this is zero
 
 
@@ -57,9 +60,9 @@ class Block:
     scale: float = 1.0
     precise: Callable[[list[list[Rational]], Array], Array] | None = None  # see `precise_rows`
     remake: Callable[[Piece], list[Block]] | None = None  # builds blocks for a part of the piece
-    roots: tuple[float, ...] = ()  # that every x gives the slack, and that were divided out
-    divisor: Callable[[Array], Array] | None = None  # what it was divided by, at points
-    undivided: Block | None = None  # the block before that, if the division was not exact
+    constraint: Constraint | None = None
+    template: Putinar | None = None  # a certificate without its terms, if the block can have one
+    roots: tuple[tuple[float, ...], ...] = ()  # user's points at which every slack is zero
 
     @property
     def degree(self) -> int:
@@ -83,13 +86,16 @@ class Block:
     @cached_property
     def _chart(self) -> Series:
         piece, frame = self.piece, self.domain.frame
-        polys = [frame.pull(p) for p in (*piece.coordinates, piece.denominator, piece.factor)]
+        polys = [
+            frame.pull(p)
+            for p in (*piece.coordinates, piece.denominator, piece.factor, piece.divisor)
+        ]
         return Series.from_exact(polys, self.domain.n, False)
 
     def factor(self, points: Array) -> Array:
         """The block's slack divided by the user's."""
-        whole = self._chart(points[:, : self.domain.n])[:, -1] * self.scale
-        divisor = np.ones(len(points)) if self.divisor is None else np.abs(self.divisor(points))
+        factor, divisor = self._chart(points[:, : self.domain.n]).T[-2:]
+        whole, divisor = factor * self.scale, np.abs(divisor)
         return np.divide(whole, divisor, out=np.zeros(len(points)), where=divisor > 0)
 
     @cached_property
@@ -105,7 +111,7 @@ class Block:
 
     def user_points(self, points: Array) -> Array:
         """The user's coordinates; for a point at infinity, the unit direction."""
-        chart = self._chart(points[:, : self.domain.n])
+        chart = self._chart(points[:, : self.domain.n])[:, :-1]
         far = self.is_infinite(points)
         lengths = np.linalg.norm(chart[:, :-2], axis=1)
         return (
@@ -116,28 +122,32 @@ class Block:
         """The constraint's rows at points, from the true function where there is one."""
         return self.data(points) if self.truth is None else self.truth(points)
 
-    def precise_rows(self, points: Array, snap: bool = False) -> Array:
-        """Rows in which each entry is right relative to itself, however small it is.
-
-        With `snap`, a point is taken to be the simple fraction that it nearly is.
-        """
+    def precise_rows(self, points: Array) -> Array:
+        """Rows in which each entry is right relative to itself, however small it is."""
         if self.precise is None or not len(points):
             return self.rows(points)
         n, frame = self.domain.n, self.domain.frame
-        exact = [frame.exact_outer(p[:n]) for p in points]
-        if snap:
-            exact = [[*map(_simplest, p, frame.radius)] for p in exact]
-        return self.precise(exact, points[:, n:])
+        return self.precise([frame.exact_outer(p[:n]) for p in points], points[:, n:])
 
-    def exact_critical_points(self, point: Array) -> Array:
-        """Those of the slack at `point` = (x, 1), if it is a plain polynomial on an interval."""
-        parts = self.piece.parts
-        plain = all(isinstance(part.unknown, int) and part.function == 1 for part in parts)
-        if not (plain and self.domain.is_interval and self.degree <= EXACT_DEGREE) or self.size:
-            return np.zeros((0, self.domain.n + self.size))
-        slack = Poly.sum(p * float(point[part.unknown]) for part, p in parts.items())
-        roots = real_roots(univariate(self.domain.frame.pull(slack)).derivative())
-        return np.array([to_float(u) for u in roots if abs(u) < 1]).reshape(-1, 1)
+    def index_point(self, point: Array, snap: bool = False) -> IndexPoint:
+        """A point as the verifier takes it. One at infinity becomes a far real one.
+
+        With `snap`, each coordinate is taken to be the simple fraction that it nearly is.
+        """
+        assert self.constraint is not None
+        domain, u = self.domain, point[: self.domain.n].copy()
+        if domain.infinity is not None:
+            u[domain.infinity] = max(u[domain.infinity], FAR_OUT)
+        elif self.piece.denominator.degree:
+            u[0] = min(u[0], 1 - FAR_OUT)
+        own, vector = domain.frame.exact_outer(u), [*map(rational, point[domain.n :].tolist())]
+        if snap:
+            own = [snapped(v, r * SNAP) for v, r in zip(own, domain.frame.radius)]
+            lead = max(vector, key=abs, default=1)
+            vector = [snapped(v / lead, SNAP) for v in vector]
+        if self.piece.congruence:
+            vector = [v * d for v, d in zip(vector, self.piece.congruence)]
+        return IndexPoint(self.constraint, tuple(self.piece.user_point(own) or ()), tuple(vector))
 
     def _mapped(self, data: Series, change: Callable[[Array], Array], scale: float) -> Block:
         truth, precise = self.truth, self.precise
@@ -164,11 +174,6 @@ class Block:
         return (
             block if self.error is None else replace(block, error=np.append(0, self.error * scale))
         )
-
-
-def _simplest(value: Rational, radius: Rational) -> Rational:
-    near = short_fraction(value, 1000)
-    return near if abs(near - value) * 10**13 <= radius else value
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,15 @@ from typing import Any
 
 import sympy as sp
 
+from momentsip.algebra.exact import degree_in
 from momentsip.algebra.parse import Parser, expression
 from momentsip.errors import ModelError
 from momentsip.model.constraints import PSD, ForAll
+from momentsip.model.exact import scalar_conditions
+from momentsip.model.homogenization import form
 from momentsip.model.relations import Condition, brief
 from momentsip.model.sets import SemialgebraicSet
 from momentsip.model.statement import Model
-from momentsip.reductions.homogenization import degree_in, form
-from momentsip.reductions.objective import scalar_conditions
 
 
 def _fresh(name: str, taken: set[str]) -> sp.Symbol:
@@ -27,7 +28,7 @@ def _forms(
     expressions: Sequence[sp.Expr], index: Sequence[sp.Symbol], y0: sp.Symbol
 ) -> list[sp.Expr]:
     """The expressions as forms of one degree in the index and y0."""
-    parser, free = Parser(index, intended=True), range(len(index))
+    parser, free = Parser(index), range(len(index))
     polys = [parser(e) for e in expressions]
     for term in parser.generators[len(index) :]:
         if term.free_symbols & set(index):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from flint import fmpq_mat
 
 from momentsip.algebra.dense import Array, least_squares, nonzero_or_one
 from momentsip.algebra.exact import Poly, Rational, rational, to_float
@@ -17,6 +19,46 @@ ROUNDING = 1e-13  # of the terms that cancelled: data made in floating point is 
 
 class NotConvex(Exception):
     """A term is not of a convex kind that a conic program can hold."""
+
+
+class Square(NamedTuple):
+    """weight * base**2. The weight is near 1, and spares the base an irrational factor."""
+
+    weight: Rational
+    base: Poly
+
+    @staticmethod
+    def of(weight: Rational, base: Poly) -> Square:
+        root = rational(math.sqrt(to_float(weight)))
+        return Square(weight / root**2, base * root)
+
+
+def expanded(squares: Sequence[Square]) -> Poly:
+    """Their sum, exactly."""
+    monomials = sorted({m for _, base in squares for m in base.terms})
+    if len(monomials) * len(squares) > 8 * sum(len(base.terms) for _, base in squares):
+        return Poly.sum(base * base * weight for weight, base in squares)
+    rows = [[base.terms.get(m, 0) for m in monomials] for _, base in squares]
+    weighted = [
+        [c * s.weight for c in row] if s.weight != 1 else row for s, row in zip(squares, rows)
+    ]
+    gram = (fmpq_mat(rows).transpose() * fmpq_mat(weighted)).tolist() if monomials else []
+    pairs = (
+        (a, b, gram[i][j]) for i, a in enumerate(monomials) for j, b in enumerate(monomials[i:], i)
+    )
+    return Poly({a + b: c if a == b else 2 * c for a, b, c in pairs if c})
+
+
+def is_plainly_convex(q: Poly) -> bool:
+    """Whether a quadratic has a dominant diagonal, once that is scaled to ones."""
+    roots = {v: math.sqrt(max(to_float(q.coefficient(v, v)), 0.0)) for v in q.variables}
+    if not all(roots.values()):
+        return False
+    sums = dict.fromkeys(roots, 0.0)
+    for m, c in q.terms.items():
+        for v in m if len(set(m)) == 2 else ():
+            sums[v] += abs(to_float(c)) / roots[m[0]] / roots[m[1]] / 2
+    return max(sums.values(), default=0.0) < 0.99
 
 
 def _affine(row: Array, variables: Sequence[int]) -> Poly:
@@ -34,8 +76,11 @@ def _table(polys: Sequence[Poly], variables: Sequence[int]) -> Array:
     return table
 
 
-def as_squares(q: Poly) -> tuple[list[Poly], Poly]:
-    """Affine residuals and an affine rest, by completing squares with pivoting."""
+def as_squares(q: Poly, shift: float = 0.0) -> tuple[list[Square], Poly]:
+    """Squares and an affine rest, by completing squares with pivoting.
+
+    In floating point, the share `shift` of the diagonal is left out, to cover the rounding.
+    """
     if q.degree > 2:
         raise NotConvex
     variables = sorted({v for m in q.terms if len(m) == 2 for v in m})
@@ -52,6 +97,8 @@ def as_squares(q: Poly) -> tuple[list[Poly], Poly]:
         i, j = [*(column[v] for v in m), n, n][:2]
         entry = c if i == j else c / 2
         form[i, j] = form[j, i] = entry if exact else to_float(entry)
+    if not exact:
+        form[range(n), range(n)] *= 1 - shift
     floats = np.vectorize(to_float if exact else float, otypes=[float])
     terms = np.abs(floats(form))  # the size of what has been added up in each entry
     residuals = []
@@ -62,7 +109,8 @@ def as_squares(q: Poly) -> tuple[list[Poly], Poly]:
             break
         row, pivot = form[j].copy(), form[j, j]
         root = math.sqrt(to_float(rational(pivot)))
-        residuals.append(_affine(row / pivot, variables) * root)
+        base = _affine(row / (pivot if exact else root), variables)
+        residuals.append(Square.of(pivot, base) if exact else Square(rational(1), base))
         form = form - np.outer(row, row / pivot)
         terms += np.outer(*[np.abs(floats(row)) / root] * 2)
     lengths = np.sqrt(terms.diagonal())
@@ -73,21 +121,17 @@ def as_squares(q: Poly) -> tuple[list[Poly], Poly]:
     return residuals, Poly(rest) + _affine(np.append(last, form[n, n]), variables)
 
 
-def compressed(
-    residuals: list[Poly], row_of: Callable[[int], Array]
-) -> tuple[list[Poly], Rational]:
-    """No more residuals than unknowns, and a constant, with the same sum of squares.
+def compressed(squares: list[Square], row_of: Callable[[int], Array]) -> list[Square] | None:
+    """At most a square per unknown and one more, with about the same sum; None if none is saved.
 
     `row_of` writes a variable in the unknowns: many values of one polynomial depend on a few.
     """
-    constant = sum((r.coefficient() ** 2 for r in residuals if not r.degree), rational(0))
-    residuals = [r for r in residuals if r.degree]
-    variables = sorted({v for r in residuals for v in r.variables})
-    if not residuals:
-        return [], constant
+    residuals = [base for _, base in squares]
+    if not (variables := sorted({v for r in residuals for v in r.variables})):
+        return None
     rows = np.array([row_of(v) for v in variables])
     if len(residuals) <= min(len(variables), int(rows.any(axis=0).sum())):
-        return residuals, constant
+        return None
     lengths = nonzero_or_one(np.linalg.norm(rows, axis=1))
     triangle, order = scipy.linalg.qr(rows.T / lengths, mode="r", pivoting=True)
     basis = order[: np.count_nonzero(np.abs(triangle.diagonal()) > ROUNDING)]
@@ -98,18 +142,16 @@ def compressed(
     table = np.column_stack([table[:, :-1] @ in_basis, table[:, -1]])
     triangle = scipy.linalg.qr(table, mode="r")[0][: table.shape[1]]
     triangle[np.abs(triangle) < 1e-2 * ROUNDING * np.linalg.norm(table, axis=0)] = 0
-    found = [_affine(row, [variables[k] for k in basis]) for row in triangle]
-    constant += sum((r.coefficient() ** 2 for r in found if not r.degree), rational(0))
-    return [r for r in found if r.degree], constant
+    return [Square(rational(1), _affine(row, [variables[k] for k in basis])) for row in triangle]
 
 
-def largest_coefficient(residuals: Sequence[Poly], rest: Poly) -> float:
+def largest_coefficient(squares: Sequence[Square], rest: Poly) -> float:
     """Of the expanded sum of squares plus the rest, the constant apart, up to a limit of 1."""
     diagonal: dict[tuple[int, ...], float] = {}
-    for r in residuals:
+    for _, r in squares:
         for m, c in r.terms.items():
             diagonal[m] = diagonal.get(m, 0.0) + to_float(c) ** 2
     if any(m and size + to_float(rest.coefficient(*m, *m)) >= 1 for m, size in diagonal.items()):
         return 1.0  # the usual case, which needs no expansion
-    total = Poly.sum([rest, *(r * r for r in residuals)])
+    total = rest + expanded(squares)
     return min(1.0, max((abs(to_float(c)) for m, c in total.terms.items() if m), default=0.0))

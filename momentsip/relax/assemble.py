@@ -15,22 +15,22 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from momentsip.algebra.dense import Array, Matrix, as_dense, dot, mm
+from momentsip.algebra.dense import Array, Matrix, as_dense, dot
 from momentsip.algebra.functional import Functional
 from momentsip.budget import Budget
 from momentsip.conic.cones import Cone, Nonnegative
 from momentsip.conic.program import ConicProgram, ConicSolution, Verdict
-from momentsip.conic.restoration import refit, restore
+from momentsip.conic.restoration import restore
 from momentsip.conic.solve import NATIVE_SOLVERS, solve_conic
 from momentsip.reductions.program import Block, LinearSIP
 from momentsip.relax.cost import Estimate, estimate
-from momentsip.relax.module import Shape, find_cliques, quadratic_module
+from momentsip.relax.putinar import Shape, find_cliques, quadratic_module
 from momentsip.relax.representations import (
     Coefficients,
     Cosines,
-    Emphasis,
     Interpolants,
     Representation,
+    WeightFunction,
 )
 
 DENSE_ENTRIES = 20_000
@@ -70,18 +70,18 @@ def outline(sip: LinearSIP, shapes: Sequence[Shape], solver: str = "native") -> 
 
 
 def _represent(
-    block: Block, shape: Shape, cliques: list[Array], choice: str, emphasis: Emphasis | None
+    block: Block, shape: Shape, cliques: list[Array], choice: str, weighting: WeightFunction | None
 ) -> Representation:
     """`choice` is a representation from the cost model, or a basis that the user named."""
     forced = {"monomial": False, "coefficients": None}.get(choice, True)
     module = quadratic_module(
         block, shape, cliques, forced if choice in ("monomial", "chebyshev") else None
     )
-    if module.whole and shape.order and (emphasis or choice in ("interpolant", "cosine")):
+    if module.whole and shape.order and (weighting or choice in ("interpolant", "cosine")):
         return (
             Cosines(block, module)
-            if choice == "cosine" and not emphasis
-            else Interpolants(block, module, emphasis)
+            if choice == "cosine" and not weighting
+            else Interpolants(block, module, weighting)
         )
     return Coefficients(block, module)
 
@@ -141,7 +141,7 @@ class _ValueUnknowns:
 class Assembly:
     """The conic program of an outline, with the way back.
 
-    `basis` forces "monomial", "chebyshev" or "interpolant". `emphasis` maps block numbers to the
+    `basis` forces "monomial", "chebyshev" or "interpolant". `weighting` maps block numbers to the
     size of their data.
     """
 
@@ -149,11 +149,11 @@ class Assembly:
         self,
         plan: Outline,
         basis: str | None = None,
-        emphasis: Mapping[int, Emphasis] | None = None,
+        weighting: Mapping[int, WeightFunction] | None = None,
     ) -> None:
         self.sip = sip = plan.sip
         choices = [basis or e.representation for e in plan.estimates]
-        weights = [(emphasis or {}).get(i) for i in range(len(sip.blocks))]
+        weights = [(weighting or {}).get(i) for i in range(len(sip.blocks))]
         self.parts = list(map(_represent, sip.blocks, plan.shapes, plan.cliques, choices, weights))
         finite = np.vstack([sip.inequalities, sip.equalities, sip.cost])
         self._values = _ValueUnknowns.find(self.parts) if len(self.parts) > 1 else None
@@ -225,24 +225,16 @@ class Solved:
 
     assembly: Assembly
     conic: ConicSolution
-    exact: bool = False  # the certificate's identity holds to rounding, with definite Grams
 
     def restored(self, budget: Budget) -> Solved:
         """The same solution with as much of its residual removed as the Gram matrices absorb."""
-        conic, full = restore(self.assembly.program, self.conic, budget)
-        solved = Solved(self.assembly, conic)
-        return replace(solved, exact=full and all(2 * r <= room for room, r in solved.margins()))
+        return Solved(self.assembly, restore(self.assembly.program, self.conic, budget))
 
-    def margins(self) -> list[tuple[float, float]]:
-        """For each block on an unbounded set: the least eigenvalue of its plain sums of squares,
-        and the residual that this has to absorb."""
-        out = []
-        for i, part in enumerate(self.assembly.parts):
-            if not part.block.domain.bounded or part.block.domain.infinity is not None:
-                pairs = zip(part.module.squares, self.grams(i))
-                least = (np.linalg.eigvalsh(gram)[0] for m, gram in pairs if not m.weight.degree)
-                out.append((min(least, default=np.inf), np.abs(self.residual(i)).max(initial=0)))
-        return out
+    def mixed(self, other: Solved, share: float) -> Solved:
+        """Moved by a share of the way to another solution."""
+        a, b = self.conic, other.conic
+        duals = [d + share * (e - d) for d, e in zip(a.duals, b.duals)]
+        return Solved(self.assembly, replace(a, y=a.y + share * (b.y - a.y), duals=duals))
 
     @property
     def no_certificate(self) -> bool:
@@ -278,7 +270,7 @@ class Solved:
         return self.assembly.parts[i].functional(self.conic.z[self.assembly.spans[i]])
 
     def mass(self, i: int) -> float:
-        """The total weight of block i's measure: the price of violating it."""
+        """The total weight of block i's measure: the multiplier of violating it."""
         unit = self.assembly.sip.blocks[i].unit
         moments = self.moments(i)
         if self.assembly.sip.blocks[i].vanishes_at_centre:  # then it has no moment of 1
@@ -293,27 +285,8 @@ class Solved:
     def grams(self, i: int) -> list[Array]:
         return self.assembly.parts[i].grams(self.duals(i))
 
-    @cached_property
-    def _residual(self) -> Array:
-        return self.assembly.program.dual_residual(self.conic)
-
-    def residual(self, i: int) -> Array:
-        """Block i's slack minus its certificate, recomputed from the Gram matrices."""
-        return self._residual[self.assembly.spans[i]]
-
-    def defect(self, i: int) -> float:
-        """How negative the certificate allows block i's slack to be, on [-1, 1]**n."""
-        part = self.assembly.parts[i]
-        return part.defect(self.residual(i), self.conic.z[self.assembly.spans[i]])
-
-    def defect_at(self, i: int, x: Array, budget: Budget) -> float:
-        """The same for the slack of an x near this solution, with the certificate adapted to it."""
+    def multiples(self, i: int) -> Array:
+        """The coefficients that multiply block i's equalities."""
         parts = self.assembly.parts
-        part, start = parts[i], self.assembly.sip.count + sum(p.ideal.shape[0] for p in parts[:i])
-        count = part.ideal.shape[0]
-        slack = part.values(mm(part.coefficients, np.append(x, 1.0))[:, None])[:, 0]
-        cones, h = tuple(part.cones), np.zeros(part.G.shape[0])
-        own = ConicProgram(slack, part.ideal, np.zeros(count), part.G, h, cones)
-        near = replace(self.conic, y=self.conic.y[start : start + count], duals=self.duals(i))
-        residual = own.dual_residual(refit(own, near, budget))
-        return part.defect(residual, self.conic.z[self.assembly.spans[i]])
+        start = self.assembly.sip.count + sum(p.ideal.shape[0] for p in parts[:i])
+        return self.conic.y[start : start + parts[i].ideal.shape[0]]

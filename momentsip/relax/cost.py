@@ -8,7 +8,7 @@ from typing import NamedTuple
 from momentsip.algebra.dense import Array
 from momentsip.conic.solve import prefers_dual
 from momentsip.reductions.program import Block
-from momentsip.relax.module import Shape
+from momentsip.relax.putinar import Shape
 
 ITERATIONS = 15
 GATHER = 60  # flops that one indexed or elementwise operation costs in time

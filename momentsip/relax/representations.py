@@ -16,15 +16,17 @@ import scipy.linalg
 from scipy import sparse
 
 from momentsip.algebra import bases
-from momentsip.algebra.dense import Array, Matrix, mm
+from momentsip.algebra.dense import Array, Matrix, as_dense, mm
 from momentsip.algebra.functional import Functional
 from momentsip.algebra.nodes import Nodes, standard_nodes, weighted_nodes
 from momentsip.algebra.series import Series, compact
 from momentsip.conic.cones import Cone, Interpolant, Nonnegative, Semidefinite, Trigonometric
 from momentsip.reductions.program import Block
-from momentsip.relax.module import Module, Multiplier
+from momentsip.relax.putinar import Module, Multiplier
 
-Emphasis = tuple[Callable[[Array], Array], Array]  # the data's size at points; where it is small
+WeightFunction = tuple[
+    Callable[[Array], Array], Array
+]  # the data's size at points; where it is small
 
 
 def _placed(data: Series, keys: Array) -> Matrix:
@@ -45,6 +47,7 @@ class Representation:
     ideal: Matrix
     coefficients: Matrix  # the data on the basis `keys`
     chebyshev = True
+    resolution = 0.1  # a residual of this 1-norm in the variables is well below 1 as a polynomial
 
     def __init__(self, block: Block, module: Module) -> None:
         self.block, self.module = block, module
@@ -62,9 +65,16 @@ class Representation:
     def functional(self, z: Array) -> Functional:
         return Functional.of(self.keys, z, self.chebyshev)
 
-    def defect(self, residual: Array, z: Array) -> float:
-        """A bound on the residual polynomial: on [-1, 1]**n, or weighted by the measure z."""
-        return float(np.abs(residual).sum())
+    def placed(self, series: Series) -> Array:
+        """Polynomials as coefficients on the basis `keys`. Terms outside it are left out."""
+        own = series.in_basis(self.chebyshev)
+        return as_dense(_placed(own.take(np.flatnonzero(np.isin(own.keys, self.keys))), self.keys))
+
+    def roots(
+        self, duals: list[Array], factored: Callable[[list[Array]], list[Array]]
+    ) -> list[Array]:
+        """Factors of `grams`, given a way to factor matrices."""
+        return factored(self.grams(duals))
 
     def grams(self, duals: list[Array]) -> list[Array]:
         """A Gram matrix for each of the module's squares, on its basis."""
@@ -145,23 +155,26 @@ class Coefficients(Representation):
 class Interpolants(Representation):
     """Masses at interpolation points, which makes every constraint matrix rank one.
 
-    With an `emphasis`, points and bases are chosen under the data's size, so that data of wide
+    With an `weighting`, points and bases are chosen under the data's size, so that data of wide
     range keeps its relative accuracy.
     """
 
     name = "interpolant"
 
-    def __init__(self, block: Block, module: Module, emphasis: Emphasis | None = None) -> None:
+    def __init__(
+        self, block: Block, module: Module, weighting: WeightFunction | None = None
+    ) -> None:
         super().__init__(block, module)
         self._on_whole_basis()
         n, degree = block.domain.n, 2 * module.order
-        self.weighted = emphasis is not None
+        self.weighted = weighting is not None
         self.nodes: Nodes = (
-            weighted_nodes(n, degree, *emphasis) if emphasis else standard_nodes(n, degree)
+            weighted_nodes(n, degree, *weighting) if weighting else standard_nodes(n, degree)
         )
         points = self.nodes.points
         # A probability measure then has variables of size one, like the solver's first iterate.
-        self.sizes = len(points) * (emphasis[0](points) if emphasis else np.ones(len(points)))
+        self.sizes = len(points) * (weighting[0](points) if weighting else np.ones(len(points)))
+        self.resolution = 0.03 / float(self.sizes.mean())
         self.name += ", weighted" * self.weighted
         weights = Series.from_exact([m.weight for m in module.squares], n, True)(points)
         self.cones, self.triangles, signs = [], [], []
@@ -182,11 +195,13 @@ class Interpolants(Representation):
     def functional(self, z: Array) -> Functional:
         return Functional.of(self.keys, mm(self.nodes.matrix.T, z / self.sizes), True)
 
-    def defect(self, residual: Array, z: Array) -> float:
-        if not self.weighted:
-            return float(np.abs(self.nodes.coefficients(residual * self.sizes)).sum())
-        mass = max(float((z / self.sizes).sum()), 1e-300)
-        return float(np.abs(residual).max()) * max(z.sum() / mass, self.sizes.min())
+    def roots(
+        self, duals: list[Array], factored: Callable[[list[Array]], list[Array]]
+    ) -> list[Array]:
+        """Factoring comes first, while the basis is still orthonormal."""
+        return list(
+            map(scipy.linalg.solve_triangular, self.triangles, factored([x[0] for x in duals]))
+        )
 
     def grams(self, duals: list[Array]) -> list[Array]:
         solve = scipy.linalg.solve_triangular

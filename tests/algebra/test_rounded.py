@@ -22,14 +22,14 @@ SHARES = sp.symbols("v:17")
     [(0.1, fmpq(1, 10)), (0.1 + 0.2, fmpq(3, 10)), (-1 / 3, fmpq(-1, 3)), (7e-20, fmpq(7, 10**20))],
 )
 def test_a_float_is_simple_for_solving_and_binary_for_proofs(value, meant):
-    assert number(sp.Float(value), intended=True) == meant
+    assert number(sp.Float(value)) == meant
     assert Parser()(sp.Float(value)).coefficient() == rational(value) != meant
 
 
 def test_reading_moves_no_float_by_more_than_rounding():
     rng = np.random.default_rng(0)
     for value in [2.0**-40, *(rng.normal(size=2000) * 10.0 ** rng.integers(-30, 30, 2000))]:
-        moved = number(sp.Float(value), intended=True) - rational(value)
+        moved = number(sp.Float(value)) - rational(value)
         assert abs(moved) <= rational(2.5 * math.ulp(value))
 
 

@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 from flint import fmpq
 
-from momentsip.certify.enclosures import Enclosure
+from momentsip.verify.taylor import Enclosure
 from momentsip.certify.knots import CUBIC, LINEAR, TaylorModels, function_models
 
 t = sp.Symbol("t")

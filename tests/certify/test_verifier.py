@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import momentsip as ms
-from momentsip.certify.verifier import Arithmetic, is_semidefinite
+from momentsip.verify.exact import Arithmetic, is_semidefinite
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BOUNDS = {"v1_semi_infinite": "11/10", "v1_polynomial": "-3/10", "v1_lemma": "1"}
@@ -206,7 +206,7 @@ def test_checking_a_file_imports_no_solver_and_no_floating_point_library():
                 pending += [node.module] if isinstance(node, ast.ImportFrom) else []
                 pending += [a.name for a in node.names] if isinstance(node, ast.Import) else []
         seen.add(name)
-    assert "momentsip.certify.verifier" in seen
+    assert "momentsip.verify.exact" in seen
     assert not {name.split(".")[0] for name in seen} & {"numpy", "scipy", "sympy", "picos"}
     outside = {n for n in seen if n.startswith("momentsip.") and ".certify." not in n}
     assert outside == {"momentsip.__main__", "momentsip.algebra.exact", "momentsip.errors"}

@@ -6,8 +6,8 @@ from flint import fmpq
 
 from momentsip.algebra.exact import Poly, rational, to_float
 from momentsip.algebra.series import Series
-from momentsip.reductions.contraction import contract
-from momentsip.reductions.region import Region
+from momentsip.methods.tighten import contract
+from momentsip.algebra.region import Region
 
 MONOMIALS = [(), (0,), (1,), (0, 0), (0, 1), (1, 1), (0, 0, 1), (1, 1, 1, 1)]
 SQUARE = [(fmpq(0), fmpq(1)), (fmpq(-1), fmpq(0))]

@@ -1,0 +1,1 @@
+"""Local search, polishing and discretization. Nothing here is trusted: it only proposes."""

@@ -1,0 +1,442 @@
+"""The moment hierarchy for linear semi-infinite programs (Guo, sections 3.1 and 3.2).
+
+The sum-of-squares side proposes a feasible x, and points of the index sets the other bound. Two
+auxiliary programs of the same kind look for any feasible x, or a Farkas combination, and for a
+ray. Both minimize a level t >= -1 that is added to the constraints.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from momentsip.algebra.dense import Array, largest, mm, nonzero_or_one
+from momentsip.local.discretization import Discretization
+from momentsip.local.interior import onto_finite_rows, onto_rows
+from momentsip.local.multistart import Multistart
+from momentsip.methods.loop import Move, Strategy
+from momentsip.methods.moment import schedule
+from momentsip.methods.moment.recovery import BlockSites, FeasibleSide
+from momentsip.methods.moment.rounds import LOOSE, Round, Trial
+from momentsip.methods.progress import Progress, Record
+from momentsip.reductions.intervals import subdivided
+from momentsip.reductions.program import LinearSIP
+from momentsip.reductions.scale import Conditioned, condition
+from momentsip.relax.assemble import Outline
+from momentsip.verify.claims import IndexPoint
+from momentsip.verify.primal import Solution
+
+SUBDIVISIONS = 5  # times that intervals are cut closer around the active points
+INTERPOLATIONS = 6  # times that functions are interpolated anew, with the points that were missed
+RECENTRINGS = 2  # further solves at one order, each centred on the last answer
+ACCURACY_GAP = 1e-4  # a relative gap below this is blamed on accuracy, not on the order
+CANCELLATION = 1e-3  # a slack this much smaller than its terms gains digits from recentring
+FAR = 100.0  # times the size that the data suggest for x
+
+Build = Callable[[Sequence[IndexPoint]], LinearSIP]  # given the points that interpolants missed
+
+
+class Task(Enum):
+    OPTIMUM, POINT, RAY = range(3)
+
+
+@dataclass(eq=False)
+class Formulation:
+    """One program for the problem. `focus` holds each block's tight points at its last answer."""
+
+    sip: LinearSIP
+    subdivisions: int = 0
+    focus: list[Array] = field(default_factory=list)
+    orders: set[int] = field(default_factory=set)  # at which it has been solved
+
+    @cached_property
+    def multistarts(self) -> list[Multistart]:
+        shared: dict[object, Multistart] = {}
+        keys = (
+            (b.domain.region, b.domain.bounded, b.size, b.domain.frame.radius)
+            for b in self.sip.blocks
+        )
+        return [
+            shared.setdefault(k, Multistart(b.domain, b.size))
+            for k, b in zip(keys, self.sip.blocks)
+        ]
+
+    @cached_property
+    def sizes(self) -> Array:
+        return condition(self.sip).sizes
+
+    @property
+    def is_exact(self) -> bool:
+        return all(map(schedule.is_exact, self.sip.blocks))
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One solve. `stretch`, `centre` and `previous` say how it is scaled, as for `Round`.
+
+    A stage is the attempts on one plan. `done` lists those so far, `main` is the last that sought
+    the optimum, and `stronger` gives the further plans of this order.
+    """
+
+    form: Formulation
+    order: int
+    plan: Outline
+    stronger: Iterator[Outline]
+    task: Task = Task.OPTIMUM
+    stretch: int = 0
+    centre: Array | None = None
+    previous: Round | None = None
+    main: Round | None = None
+    done: tuple[tuple[Task, str], ...] = ()
+    gap: float = math.inf  # before this attempt
+
+
+def _with_level(sip: LinearSIP, scaled: Conditioned, rows_too: bool) -> LinearSIP:
+    """t is a new first unknown, and counts the same in every row once the rows are scaled."""
+
+    def widened(rows: Array) -> Array:
+        lengths = nonzero_or_one(largest(mm(rows, scaled.transform), 1))
+        return np.pad(rows / lengths[:, None], ((0, 0), (1, 0)))
+
+    inequalities, equalities = widened(sip.inequalities), widened(sip.equalities)
+    own = scaled.program.equalities
+    nearest = np.append(onto_rows(own, np.zeros(sip.count)), 1.0)
+    if rows_too and np.abs(mm(own, nearest)).max(initial=0) > 1e-13:  # they contradict each other
+        inequalities, equalities = (
+            np.vstack([inequalities, equalities, -equalities]),
+            equalities[:0],
+        )
+    cost = np.eye(1, sip.count + 2)[0]
+    inequalities = np.vstack([inequalities + rows_too * cost, cost + cost[::-1]])
+    pairs = zip(sip.blocks, scaled.program.blocks)
+    blocks = tuple(block.with_margin(other.scale / block.scale) for block, other in pairs)
+    return LinearSIP(cost, inequalities, equalities, blocks)
+
+
+def _ray_program(sip: LinearSIP) -> LinearSIP:
+    """The program without its constants, on the directions that lower the cost by one unit."""
+    drop = np.diag(np.append(np.ones(sip.count), 0.0))
+    blocks = tuple(b.transformed(drop) for b in sip.blocks)
+    cone = LinearSIP(sip.cost @ drop, sip.inequalities @ drop, sip.equalities @ drop, blocks)
+    scaled = condition(cone)
+    descent = np.append(cone.cost[:-1] / scaled.unit, 1.0)
+    return _with_level(
+        replace(cone, equalities=np.vstack([cone.equalities, descent])), scaled, False
+    )
+
+
+class Hierarchy(Strategy[Attempt, Round]):
+    """The formulations have the same unknowns; later ones are built only if they are needed."""
+
+    def __init__(
+        self, builds: Sequence[Build], progress: Progress, always: Sequence[IndexPoint] = ()
+    ) -> None:
+        super().__init__(progress)
+        self.builds, self.always = builds, always
+        self.forms = [Formulation(builds[0](()))]
+        self.orders = schedule.orders(self.forms[0].sip.blocks, self.settings)
+        self.missed: list[IndexPoint] = []
+        self._interpolated = [0]  # how many points had been missed at each interpolation
+        self._wants_digits = False
+
+    @property
+    def satisfied(self) -> bool:
+        return self.progress.finished and not self._wants_digits
+
+    def stage(self, form: Formulation, order: int) -> list[Attempt]:
+        form.orders.add(order)
+        stalled, later = schedule.has_stalled(self.progress, order), order > self.orders[0]
+        plans = schedule.outlines(form.sip, order, later, self.settings, stalled)
+        try:
+            plan = next(plans)
+        except schedule.TooMuchWork:
+            schedule.explain_stop(self.progress, order, True)
+            return []
+        # With no objective, the auxiliary program gives the x with the widest margins.
+        task = Task.OPTIMUM if form.sip.cost[:-1].any() else Task.POINT
+        return [Attempt(form, order, plan, plans, task, done=((task, ""),))]
+
+    def relax(self, node: Attempt) -> Round:
+        plan, centre = node.plan, node.centre
+        if node.task is Task.POINT:
+            plan = replace(
+                plan, sip=_with_level(plan.sip, condition(plan.sip, centre, node.stretch), True)
+            )
+            centre = None if centre is None else np.append(0.0, centre)
+        elif node.task is Task.RAY:
+            plan = replace(plan, sip=_ray_program(plan.sip))
+        return Round(
+            plan, node.form.multistarts, self.settings, node.previous, node.stretch, centre
+        )
+
+    def _discretization(
+        self, scaled: Conditioned, form: Formulation, farkas: bool = False
+    ) -> Discretization:
+        sites = BlockSites(scaled.program, form.multistarts)
+        return Discretization(self.ledger, scaled, sites, self.settings.budget, self.always, farkas)
+
+    def _exchange(self, dual: Discretization, current: Round, w: Array, target: float) -> None:
+        first = current.first
+        sites = [(i, u) for i, minima in enumerate(first.minima) for u in minima.points]
+        assert isinstance(dual.sites, BlockSites)
+        dual.exchange(w, sites + dual.sites.around(current.tight(first, LOOSE).sites), target)
+
+    def _recover_optimum(self, node: Attempt, current: Round) -> None:
+        ledger, dual = self.ledger, self._discretization(current.scaled, node.form)
+        if not current.solved.usable:
+            if current.solved.ray:  # it may pass for one only where the columns are faint
+                slacks = (
+                    b.data.combine(np.append(current.solved.x, 0)) for b in current.program.blocks
+                )
+                node.form.focus = [
+                    m.lowest(s, LOOSE) for m, s in zip(node.form.multistarts, slacks)
+                ]
+            else:
+                self._exchange(dual, current, current.first.w, math.inf)
+            return
+        side, found = FeasibleSide(current, ledger), list[tuple[Solution, Trial]]()
+
+        def claim(trial: Trial, thorough: bool) -> None:
+            value = current.scaled.objective(trial.w)
+            enough = value + ledger.allowance(value) / 2
+            if enough < ledger.upper or self._wants_digits:
+                found.extend((s, trial) for s in side.claim(trial, enough, thorough))
+
+        try:
+            best = current.first
+            self.progress.guess(
+                current.value, current.scaled.outer(best.w), current.solved.conic.error
+            )
+            for trial in current.polished():
+                assert trial.support is not None
+                dual.bound(trial.support.sites, trial.w)
+                claim(trial, False)
+                if ledger.closed and found:
+                    return
+                if min((m.least for m in trial.minima), default=0) > -1e-9:
+                    best = trial
+            if not found:
+                claim(current.first, best is current.first)
+            if not ledger.closed:
+                value = current.scaled.objective(best.w)
+                self._exchange(dual, current, current.first.w, value - ledger.allowance(value) / 10)
+            if not ledger.closed and best is not current.first:
+                claim(best, True)
+            if not ledger.closed and best is not current.first and ledger.best is None:
+                claim(current.first, True)
+        finally:
+            node.form.focus = current.tight(current.first, LOOSE).points
+            self.missed += side.missed
+            for solution, trial in found:
+                if solution is ledger.best:
+                    solution.active = current.active_sets(trial, ledger.lower, dual.support)
+
+    def _trials(self, current: Round) -> Iterator[Trial]:
+        if current.solved.usable:
+            yield from current.polished()
+            yield current.first
+
+    def _recover_point(self, node: Attempt, current: Round) -> None:
+        side, ledger = FeasibleSide(current, self.ledger, auxiliary=True), self.ledger
+        scaled = condition(node.plan.sip, node.centre, node.stretch)
+        dual = self._discretization(scaled, node.form, farkas=True)
+
+        def unscaled(w: Array) -> Array:
+            level, *x = current.scaled.outer(w)
+            return np.append(level, scaled.inner(np.array(x)))
+
+        for trial in self._trials(current):
+            if trial.support is not None and current.scaled.outer(trial.w)[0] > 0:
+                dual.bound(trial.support.sites, unscaled(trial.w))
+            for solution in (
+                () if ledger.closed else side.claim(trial, thorough=trial is current.first)
+            ):
+                solution.active = current.touching(trial)
+            if ledger.closed or ledger.best:
+                return
+        self.missed += side.missed
+        self._exchange(dual, current, unscaled(current.first.w), 1e-9)
+        if current.solved.usable:
+            node.form.focus = current.tight(current.first, LOOSE).points
+
+    def recover(self, node: Attempt, current: Round) -> Record | None:
+        """Only the attempts that bear on the objective have a record."""
+        aimless = not node.plan.sip.cost[:-1].any()
+        if aimless:
+            self._discretization(condition(node.plan.sip), node.form).bound(
+                [], np.zeros(node.plan.sip.count)
+            )
+        if node.task is Task.OPTIMUM:
+            self._recover_optimum(node, current)
+        elif node.task is Task.POINT:
+            self._recover_point(node, current)
+        elif not current.scaled.rank_in_doubt:
+            side = FeasibleSide(current, self.ledger, auxiliary=True, ray=True)
+            for trial in self._trials(current):
+                if not self.ledger.closed:
+                    side.claim(trial)
+        self._wants_digits = self.progress.finished and self._gains_digits(node, current)
+        if node.task is Task.OPTIMUM:
+            if current.scaled.rank_in_doubt and not self.progress.finished:
+                self.progress.note(
+                    "Some unknowns' coefficients are linearly dependent to within rounding. Use "
+                    "fewer of them, or a PolynomialVariable on this very set."
+                )
+            return current.record(node.order)
+        first = aimless and len(node.done) == 1
+        return replace(current.record(node.order), bound=self.ledger.upper) if first else None
+
+    def _next(
+        self, node: Attempt, current: Round, task: Task, how: str = "", **scaling: Any
+    ) -> list[Attempt] | None:
+        """A further attempt in this stage, unless it has been made."""
+        if (task, how) in node.done:
+            return None
+        main = current if node.task is Task.OPTIMUM else node.main
+        plain = Attempt(node.form, node.order, node.plan, node.stronger, task, main=main)
+        return [replace(plain, done=(*node.done, (task, how)), gap=self.progress.gap, **scaling)]
+
+    def _gains_digits(self, node: Attempt, current: Round) -> bool:
+        """Whether solving again around this answer is likely to help."""
+        ledger, gap, value = self.ledger, self.progress.gap, current.value
+        if node.task is not Task.OPTIMUM or not current.solved.usable:
+            return False
+        if (Task.OPTIMUM, f"answer {RECENTRINGS}") in node.done:
+            return False
+        if node.previous and node.gap < math.inf and not gap < node.gap / 2:
+            return False
+        if self.progress.finished:  # a tiny optimum should also be right relatively
+            x, blocks = np.append(current.scaled.outer(current.first.w), 1.0), current.sip.blocks
+            sizes = [np.abs(mm(b.data.coefficients, x)).sum() for b in blocks]
+            terms = [b.data.magnitudes @ np.abs(x) for b in blocks]
+            cancels = any(1e-14 * b < a < CANCELLATION * b for a, b in zip(sizes, terms))
+            return cancels and gap > 10 * self.settings.tol * abs(value)
+        near = abs(value - ledger.lower) < ACCURACY_GAP * max(abs(value), current.scaled.unit)
+        return node.form.is_exact or ledger.best is None or near
+
+    def interpolate(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        smooth = any(block.truth for block in node.form.sip.blocks)
+        if (
+            not smooth
+            or len(self.missed) == self._interpolated[-1]
+            or len(self._interpolated) > INTERPOLATIONS
+        ):
+            return None
+        self._interpolated.append(len(self.missed))
+        k = self.forms.index(node.form)
+        sip = self.builds[k](self.missed)
+        if [b.data.degree for b in sip.blocks] == [b.data.degree for b in node.form.sip.blocks]:
+            return None
+        self.forms[k] = Formulation(sip)
+        return self.stage(self.forms[k], node.order)
+
+    def recentre(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        if not self._gains_digits(node, current):
+            return None
+        count = 1 + sum(how.startswith("answer") for _, how in node.done)
+        return self._next(node, current, Task.OPTIMUM, f"answer {count}", previous=current)
+
+    def rescale(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        """Other units or another origin, for a task that has come to nothing."""
+        form, best, main = (
+            node.form,
+            self.ledger.best,
+            current if node.task is Task.OPTIMUM else node.main,
+        )
+        if node.task is Task.POINT and best is None:
+            task, stretch = Task.POINT, -1
+        elif main is not None and not main.solved.usable:
+            task, stretch = Task.OPTIMUM, 1
+        else:
+            return None
+        if form.subdivisions and (
+            nodes := self._next(node, current, task, "units", stretch=stretch)
+        ):
+            return nodes
+        # Finite rows hardly count in the usual scaling, but they may hold x far from the origin.
+        known = best is not None and len(best.x) == form.sip.count
+        centre = best.x if best and known else onto_finite_rows(form.sip, np.zeros(form.sip.count))
+        if centre.any() and (
+            (np.abs(centre) > FAR * form.sizes).any() or (task is Task.POINT and form.is_exact)
+        ):
+            return self._next(node, current, task, "point" if known else "rows", centre=centre)
+        return None
+
+    def find_point(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        if self.ledger.best is not None:
+            return None
+        # The level spoils slacks that must vanish somewhere, so a program with no cost follows.
+        return self._next(node, current, Task.POINT) or self._next(node, current, Task.OPTIMUM)
+
+    def find_ray(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        open_ended = self.ledger.best is not None and self.ledger.lower == -math.inf
+        return self._next(node, current, Task.RAY) if open_ended else None
+
+    def densify(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        plan, (task, _) = next(node.stronger, None), node.done[0]
+        return plan and [
+            Attempt(node.form, node.order, plan, node.stronger, task, done=node.done[:1])
+        ]
+
+    def reformulate(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        for k, build in enumerate(self.builds):
+            if k == len(self.forms):
+                self.forms.append(Formulation(build(self.missed)))
+            if node.order not in self.forms[k].orders:
+                return self.stage(self.forms[k], node.order)
+        return None
+
+    def subdivide(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        for k, form in enumerate(self.forms if node.order == self.orders[0] else ()):
+            if form.subdivisions < SUBDIVISIONS and (finer := subdivided(form.sip, form.focus)):
+                self.forms[k] = Formulation(finer, form.subdivisions + 1)
+                return self.stage(self.forms[k], node.order)
+        return None
+
+    def raise_order(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        if node.order < self.orders[-1]:
+            return self.stage(self.forms[0], node.order + 1)
+        schedule.explain_stop(self.progress, node.order, False)
+        return None
+
+    moves = (
+        Move("interpolate", "the verifier found a violation between the samples", interpolate),
+        Move("recentre", "the slack is much smaller than its terms", recentre),
+        Move("rescale", "the usual units gave nothing", rescale),
+        Move("find a point", "none is known to be feasible", find_point),
+        Move("find a ray", "no points bound the objective", find_ray),
+        Move("densify", "sparsity may have weakened the relaxation", densify),
+        Move("reformulate", "an unbounded set has another relaxation", reformulate),
+        Move("subdivide", "an interval's values span too wide a range", subdivide),
+        Move("raise the order", "the gap is open", raise_order),
+    )
+
+
+def solve_linear(
+    builds: Sequence[Build], progress: Progress, always: Sequence[IndexPoint] = ()
+) -> None:
+    """`always` are points that every discretization includes."""
+    hierarchy = Hierarchy(builds, progress, always)
+    form = hierarchy.forms[0]
+    hierarchy.run(hierarchy.stage(form, hierarchy.orders[0]))
+    if progress.finished:
+        return
+    if form.is_exact:
+        progress.reason = (
+            "The relaxation is exact, so accuracy is what is missing: the optimum may not be "
+            "attained, or no x may satisfy the constraints strictly. Raise tol, bound the "
+            "variables, or state forced equalities as such."
+        )
+    if any(b.domain.infinity is not None for b in form.sip.blocks):
+        progress.note(
+            "An index set is unbounded. If it is not closed at infinity, homogenizing makes the "
+            "feasible side too conservative, and no order closes the gap: add redundant "
+            "constraints that cut off the false directions, or bound the set. A point also counts "
+            "as feasible there only with a proof."
+        )

@@ -1,0 +1,284 @@
+"""Solution recovery for a linear program: from a solved round to claims on both sides."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from momentsip.algebra.balls import floats
+from momentsip.algebra.dense import Array, as_dense, mm
+from momentsip.algebra.exact import Poly, Rational, rational
+from momentsip.algebra.rounded import snapped
+from momentsip.local.active import rounding_noise
+from momentsip.local.interior import inward_step
+from momentsip.local.multistart import Multistart
+from momentsip.methods.moment.rounds import LOOSE, Round, Trial, conic_tolerance
+from momentsip.model.unknowns import NotAffine
+from momentsip.reductions.program import LinearSIP
+from momentsip.relax.assemble import Assembly, outline
+from momentsip.relax.certificates import adapted, certificate, forced_zeros, interior_solutions
+from momentsip.verify.claims import IndexPoint, Point, Ray
+from momentsip.verify.gram import Putinar
+from momentsip.verify.ledger import Ledger, Outcome
+from momentsip.verify.primal import Solution
+
+# Margins, as shares of a slack's terms. A certificate's residual takes more than subdivision.
+MARGINS, CERTIFIED_MARGIN = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), 1e-10
+AFFORDABLE = 0.2  # of the tolerance: what the first margin may cost
+HOPELESS = 1e-5  # no margin mends a violation of this share of the terms
+RECHECK_WORK = 3e10  # flops that a relaxation of its own, for one x, may cost
+SNAP = 1e-9  # relative: an unknown this near a short fraction may be that fraction
+
+Site = tuple[int, Array]  # a block's number, and a point of its domain
+
+
+class BlockSites:
+    """The index points of a scaled program, for its discretization."""
+
+    def __init__(self, program: LinearSIP, multistarts: list[Multistart]) -> None:
+        self.blocks, self.multistarts = program.blocks, multistarts
+        self.width = program.count + 1
+
+    def rows(self, sites: Sequence[Site]) -> Array:
+        rows, owners = np.zeros((len(sites), self.width)), np.array([i for i, _ in sites])
+        for i in np.unique(owners):
+            own = np.flatnonzero(owners == i)
+            rows[own] = self.blocks[i].rows(np.array([sites[k][1] for k in own]))
+        return rows
+
+    def exact(self, site: Site, snap: bool) -> IndexPoint:
+        return self.blocks[site[0]].index_point(site[1], snap)
+
+    def neighbours(self, site: Site, distance: float) -> list[Site]:
+        return [(site[0], u) for u in self.multistarts[site[0]].along_face(site[1], distance)]
+
+    def around(self, sites: Sequence[Site]) -> list[Site]:
+        """At several distances, into the set as well."""
+        out: list[Site] = []
+        for i, multistart in enumerate(self.multistarts):
+            own = [u for k, u in sites if k == i][: max(1, 2000 // multistart.n**2)]
+            distances = (1e-6, 1e-4, 1e-2) if multistart.n < 4 else (1e-4,)
+            out += [(i, u) for u in (multistart.around(np.array(own), distances) if own else ())]
+        return out
+
+    def spread(self, w: Array) -> list[Site]:
+        out: list[Site] = []
+        for i, (block, multistart) in enumerate(zip(self.blocks, self.multistarts)):
+            if multistart.exhaustive and not multistart.is_point:
+                half = block.degree + 4
+                points = np.sin(np.arange(-half, half + 1) / half * np.pi / 2)[:, None]
+            else:
+                slack = block.data.combine(np.append(w, 1.0))
+                points = multistart.with_vectors(slack, multistart.samples, multistart.size)
+            out += [(i, u) for u in points]
+        return out
+
+    def violated(self, w: Array, near: Sequence[Site]) -> list[Site]:
+        out: list[Site] = []
+        for i, (block, multistart) in enumerate(zip(self.blocks, self.multistarts)):
+            starts = [np.array([u for k, u in near if k == i]).reshape(-1, multistart.n)]
+            minima = multistart.minima(block.data.combine(np.append(w, 1.0)), starts, 8)
+            cuts = minima.points[minima.values < -1e-13]
+            if block.vanishes_at_centre:  # the cuts that count are the limits towards that point
+                cuts = np.vstack([cuts, multistart.onto(np.kron(10.0 ** -np.c_[1:5], cuts))])
+            out += [(i, u) for u in cuts]
+        return out
+
+
+class FeasibleSide:
+    """Claims that a trial of a round, or a point beside it, is feasible.
+
+    In an `auxiliary` program, the first unknown is a level that is added to every slack, and is
+    not part of x. With `ray`, x is a direction. `missed` collects the points at which the verifier
+    found a violation that no margin mends.
+    """
+
+    def __init__(
+        self, current: Round, ledger: Ledger, auxiliary: bool = False, ray: bool = False
+    ) -> None:
+        self.round, self.ledger, self.first, self.ray = current, ledger, int(auxiliary), ray
+        self.budget, self.program = current.settings.budget, current.program
+        self.missed: list[IndexPoint] = []
+        if auxiliary:  # the level may fall, but not rise above zero
+            row = -as_dense(current.scaled.transform[[0]])
+            self.program = replace(
+                self.program, inequalities=np.vstack([self.program.inequalities, row])
+            )
+        blocks = zip(self.program.blocks, current.multistarts)
+        self.certified = [i for i, (b, m) in enumerate(blocks) if b.template and not m.exhaustive]
+
+    def _submit(
+        self,
+        x: Array,
+        neighbour: Sequence[Rational],
+        certificates: Sequence[Putinar] = (),
+        equalities: Sequence[Poly] = (),
+        trial: Trial | None = None,
+        search: bool = False,
+    ) -> Outcome:
+        """Given the `trial`, the numerical check is allowed."""
+        self.budget.check()
+        x, neighbour = x[self.first :], neighbour[self.first :]
+        if self.ray:
+            return self.ledger.submit(Ray(neighbour, certificates, trial is not None))
+        minima = zip(self.program.blocks, trial.minima if trial else ())
+        contacts = [block.index_point(u) for block, own in minima for u in own.points]
+        claim = Point(x, neighbour, certificates, equalities, contacts, search, trial is not None)
+        return self.ledger.submit(claim)
+
+    def _step(self, trial: Trial, share: float) -> tuple[Array, list[float]]:
+        """A step that gives the slacks margins, and the least margin in each block."""
+        current, w = self.round, trial.w
+        point = np.append(current.scaled.outer(w), 1.0)
+        natural = np.abs(point) + np.append(1e-3 * current.scaled.sizes, 0.0)
+        parts, least = [(np.zeros((0, len(w) + 1)), np.zeros(0), np.zeros(0))], []
+        cost = self.ledger.allowance(current.scaled.objective(w)) / current.scaled.unit
+        for i, (block, multistart) in enumerate(zip(current.sip.blocks, current.multistarts)):
+            samples = multistart.with_vectors(
+                current.slack(i, w), multistart.samples, multistart.size
+            )
+            points = np.vstack([trial.minima[i].points, samples])
+            rows, ratio = block.rows(points), current.ratios[i]
+            terms, noise = mm(np.abs(rows), natural), rounding_noise(block, point, points)
+            wanted = 8 * noise
+            if i in self.certified:
+                size = float(block.data.magnitudes @ natural)
+                wanted = np.maximum(wanted, CERTIFIED_MARGIN * size)
+            affordable = AFFORDABLE * cost / ratio / max(current.solved.mass(i), 1e-2)
+            margins = np.maximum(share * terms, np.minimum(wanted, affordable * share / MARGINS[0]))
+            rough = (noise > margins / 4) & (mm(rows, point) < margins + 4 * noise)
+            rows[rough] = block.precise_rows(points[rough])
+            parts.append(
+                (
+                    ratio * mm(rows, current.scaled.transform),
+                    ratio * mm(rows, point),
+                    ratio * margins,
+                )
+            )
+            least.append(
+                ratio * margins[: len(trial.minima[i].points)].min(initial=margins.max(initial=0))
+            )
+        return inward_step(self.program, w, *map(np.concatenate, zip(*parts))), least
+
+    def _neighbour(self, w: Array, step: Array) -> list[Rational]:
+        moves = mm(self.round.scaled.transform, np.append(step, 0.0))[:-1]
+        return [
+            rational(a) + rational(b)
+            for a, b in zip(self.round.unknowns(w).tolist(), moves.tolist())
+        ]
+
+    def _own_certificate(self, i: int, w: Array) -> Putinar | None:
+        """From the lower-level relaxation, which finds the least value of a fixed slack."""
+        current, settings = self.round, self.round.settings
+        block = self.program.blocks[i]
+        lifted = replace(block, data=block.unit.beside(current.slack(i, w)), error=None, truth=None)
+        lower_level = LinearSIP(np.array([1.0, 0.0]), np.zeros((0, 2)), np.zeros((0, 2)), (lifted,))
+        assembly = Assembly(outline(lower_level, [current.plan.shapes[i]], settings.solver))
+        solved = assembly.solve(settings.solver, conic_tolerance(settings), self.budget)
+        return certificate(solved.restored(self.budget), 0) if solved.usable else None
+
+    def _is_hopeless(self, outcome: Outcome, x: Array) -> bool:
+        violation = outcome.violation
+        if violation is None or violation.constraint.size or self.ray:
+            return False
+        try:
+            (row,) = self.ledger.verifier.discretized.rows([violation])
+        except NotAffine:
+            return False
+        if row is None:
+            return False
+        terms = floats(row) * np.append(x[self.first :][: len(row) - 1], 1.0)
+        if hopeless := terms.sum() < -HOPELESS * np.abs(terms).sum():
+            self.missed.append(violation)
+        return bool(hopeless)
+
+    def _moved(self, trial: Trial, step: Array) -> Trial:
+        minima = self.round.search(trial.w + step, [[m.points] for m in trial.minima], 0)
+        return Trial(trial.w + step, minima)
+
+    def beside(self, trial: Trial, shares: Sequence[float] = MARGINS) -> Outcome:
+        """Neighbours with ever wider margins, with the round's certificates adapted to them."""
+        current, x, outcome = self.round, self.round.unknowns(trial.w), Outcome(False)
+        if any(not b.domain.bounded for b in self.program.blocks):
+            return outcome
+        for share in shares:
+            step, margins = self._step(trial, share)
+            w = trial.w + step
+            own = [
+                adapted(current.solved, i, w, margins[i] / 2, self.budget) for i in self.certified
+            ]
+            outcome = self._submit(x, self._neighbour(trial.w, step), own)
+            if outcome.holds or self._is_hopeless(outcome, x) or not self.program.blocks:
+                break
+            trial = self._moved(trial, step)
+        return outcome
+
+    def inside(self, trial: Trial) -> Outcome:
+        """The round's own solution, moved inside the cones until its certificates leave a margin."""
+        current, x = self.round, self.round.unknowns(trial.w)
+        parts, count = current.solved.assembly.parts, current.sip.count - self.first
+        forms = (p for i in self.certified for p in forced_zeros(parts[i]))
+        zeros = [p.substitute({count: Poly.constant(1)}) for p in forms]
+        for solved in (
+            interior_solutions(current.solved, current.settings.solver, self.budget)
+            if self.certified
+            else ()
+        ):
+            own = [certificate(solved, i, strict=True) for i in self.certified]
+            neighbour = [*map(rational, current.unknowns(solved.x).tolist())]
+            if (outcome := self._submit(x, neighbour, own, zeros)).holds:
+                return outcome
+        return Outcome(False)
+
+    def _short(self, trial: Trial) -> list[Rational]:
+        """x in short fractions, which may be exactly on the face that leaves no margin."""
+        x = self.round.unknowns(trial.w)
+        if self.ray:
+            x = x / (np.abs(x[self.first :]).max() or 1.0)
+        sizes = SNAP * np.maximum(
+            np.abs(x), np.abs(x).max() if self.ray else self.round.scaled.sizes
+        )
+        return [*map(snapped, x.tolist(), sizes.tolist())]
+
+    def _last_resorts(self, trial: Trial) -> Iterator[Outcome]:
+        current, x = self.round, self.round.unknowns(trial.w)
+        yield self._submit(x, self._short(trial))
+        step = self._step(trial, MARGINS[2])[0]
+        own: list[Putinar] = []
+        bounded = [i for i in self.certified if self.program.blocks[i].domain.bounded]
+        if sum(current.plan.estimates[i].flops for i in bounded) <= RECHECK_WORK:
+            own += filter(None, (self._own_certificate(i, trial.w + step) for i in bounded))
+        open_ended = any(not b.domain.bounded for b in self.program.blocks)
+        if own or open_ended:
+            yield self._submit(x, self._neighbour(trial.w, step), own, search=open_ended)
+        if open_ended:
+            yield self._submit(x, self._short(trial), own, search=True)
+        own += [certificate(current.solved, i) for i in self.certified]
+        yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
+        step = self._step(trial, MARGINS[0])[0]
+        yield self._submit(x, self._neighbour(trial.w, step), own, trial=self._moved(trial, step))
+
+    def is_promising(self, trial: Trial) -> bool:
+        """Whether local search has found nothing but small violations."""
+        level = max(0.0, self.round.scaled.outer(trial.w)[0]) if self.first else 0.0
+        depth = level - min((m.least for m in trial.minima), default=0.0)
+        return depth < LOOSE * max(1.0, np.abs(trial.w).max(initial=0))
+
+    def _outcomes(self, trial: Trial, thorough: bool) -> Iterator[Outcome]:
+        known = len(self.missed)
+        yield self.beside(trial, MARGINS[:3])
+        if thorough and len(self.missed) == known:
+            yield self.inside(trial)
+            yield from self._last_resorts(trial)
+            yield self.beside(trial, MARGINS[3:])
+
+    def claim(self, trial: Trial, enough: float = np.inf, thorough: bool = True) -> list[Solution]:
+        """Try each way in turn, until a point holds whose value is at most `enough`."""
+        found = []
+        for outcome in self._outcomes(trial, thorough) if self.is_promising(trial) else ():
+            found += [outcome.solution] if outcome.solution else []
+            if outcome.holds and (not outcome.solution or outcome.solution.upper <= enough):
+                break
+        return found

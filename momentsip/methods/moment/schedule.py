@@ -1,0 +1,157 @@
+"""Which relaxations a hierarchy tries, in which order, and when it gives up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from momentsip.budget import OutOfTime
+from momentsip.errors import ModelError
+from momentsip.methods.progress import Progress, Settings
+from momentsip.reductions.program import Block, LinearSIP
+from momentsip.relax.assemble import Outline, outline
+from momentsip.relax.cost import Estimate
+from momentsip.relax.putinar import Shape
+
+EXTRA_ORDERS = 7  # beyond the first; double precision rarely gains from more
+DEFAULT_WORK = 2e12  # flops, about a minute: no larger relaxation is started unasked
+STALLED_WORK = 5e10  # the same, once so many orders have brought nothing:
+STALLED_ORDERS = 2
+FLOP_RATE = 1e11  # generous, so that only work that cannot finish in time is skipped
+TERM_FIRST_WORK = 3e11  # above this, term sparsity is worth a try before the full relaxation
+AUTOMATIC_PRODUCTS = 3
+
+
+class TooMuchWork(Exception):
+    """The next relaxation is beyond what is started without being asked."""
+
+
+def is_exact(block: Block) -> bool:
+    """On an interval the least order is exact (Markov and Lukacs), so there is no hierarchy."""
+    return block.domain.is_interval
+
+
+def first_order(blocks: Sequence[Block]) -> int:
+    rising = [b for b in blocks if not is_exact(b)]
+    return max((b.least_order for b in rising or blocks), default=1)
+
+
+def check_order(blocks: Sequence[Block], order: int, name: str = "order") -> None:
+    """Interpolated functions bring their own degree; all else must fit the order."""
+    least = max((b.least_order for b in blocks if b.error is None), default=0)
+    if order < least:
+        raise ModelError(
+            f"{name}={order} is too low: the degrees in this problem need at least {least}. Pass "
+            f"{name}={least} or more, or leave it out."
+        )
+
+
+def orders(blocks: Sequence[Block], settings: Settings) -> range:
+    if settings.order is not None:
+        check_order(blocks, settings.order)
+        return range(settings.order, settings.order + 1)
+    first = first_order(blocks)
+    if settings.max_order is not None:
+        check_order(blocks, settings.max_order, "max_order")
+    if all(map(is_exact, blocks)):
+        return range(first, first + 1)
+    return range(first, max(first, settings.max_order or first + EXTRA_ORDERS) + 1)
+
+
+def shapes(
+    blocks: Sequence[Block], order: int, sparsity: str, products: int | None, later: bool = False
+) -> list[Shape]:
+    """`later` orders also multiply linear constraints, which is cheap and often decisive."""
+    automatic = products is None
+    most = (AUTOMATIC_PRODUCTS if later else 1) if automatic else products
+    return [
+        Shape(
+            b.least_order if is_exact(b) else max(order, b.least_order),
+            sparsity,
+            1 if b.domain.is_box and automatic else most or 1,
+            automatic,
+        )
+        for b in blocks
+    ]
+
+
+def has_stalled(progress: Progress, order: int) -> bool:
+    """Whether the last orders left both bounds about where they were."""
+    earlier = [r for r in progress.history if r.order < order - STALLED_ORDERS]
+    if not earlier:
+        return False
+    then, now = earlier[-1], progress.history[-1]
+    gap = now.upper_bound - now.lower_bound
+    known = [np.isfinite([r.lower_bound, r.upper_bound]).sum() for r in (then, now)]
+    return bool(known[0] == known[1] and not gap < 0.5 * (then.upper_bound - then.lower_bound))
+
+
+def outlines(
+    sip: LinearSIP, order: int, later: bool, settings: Settings, stalled: bool = False
+) -> Iterator[Outline]:
+    """The relaxations of one order, from weak and cheap to strong.
+
+    Raises `ProblemTooLargeError`, `OutOfTime` or `TooMuchWork` if not even the first will do.
+    """
+
+    def make(sparsity: str) -> Outline:
+        return outline(
+            sip, shapes(sip.blocks, order, sparsity, settings.products, later), settings.solver
+        )
+
+    budget, plans = settings.budget, [make(settings.sparsity)]
+    if settings.sparsity == "auto":
+        if any(len(c) > 1 for c in plans[0].cliques):
+            plans.append(make("dense"))
+        if plans[0].flops > TERM_FIRST_WORK and all(
+            map(_has_few_terms, sip.blocks, plans[0].estimates)
+        ):
+            plans.insert(0, make("term"))
+    unasked = (
+        settings.order is None and settings.max_order is None and math.isinf(budget.time_limit)
+    )
+    work = settings.work or ((STALLED_WORK if stalled else DEFAULT_WORK) if unasked else math.inf)
+    for i, plan in enumerate(plans):
+        too_slow = plan.flops > work or plan.flops / FLOP_RATE > budget.remaining
+        if i and (too_slow or sum(e.memory for e in plan.estimates) > budget.memory_limit):
+            return
+        # A dense relaxation only follows a sparse one if it is no dearer than the next order.
+        if (
+            i
+            and plan.shapes[0].sparsity == "dense"
+            and plan.flops > max(100 * plans[i - 1].flops, 3e10)
+        ):
+            return
+        plan.reserve(budget)
+        if plan.flops / FLOP_RATE > budget.remaining:
+            raise OutOfTime
+        if too_slow and (later or settings.work):
+            raise TooMuchWork
+        yield plan
+
+
+def _has_few_terms(block: Block, estimate: Estimate) -> bool:
+    return (
+        not block.data.chebyshev
+        and not block.size
+        and 10 * len(block.data.slots) < estimate.moments
+    )
+
+
+def explain_stop(progress: Progress, order: int, too_much: bool) -> None:
+    settings = progress.settings
+    if too_much:
+        progress.reason = (
+            f"Order {order} would take too long for what it promises, and was not started. Pass "
+            f"max_order={order} or a time_limit to allow it."
+        )
+    elif settings.order is not None:
+        progress.reason = f"Only order {order} was solved, as asked. Raise order, or leave it out."
+    else:
+        limit = "the last that is tried unasked" if settings.max_order is None else "the max_order"
+        progress.reason = (
+            f"The gap is still open at order {order}, {limit}. Raise max_order, add redundant "
+            "constraints that are tight at the solution, or try Moment(schmudgen=True)."
+        )

@@ -1,1 +1,0 @@
-"""From a solved relaxation to checked points and bounds."""

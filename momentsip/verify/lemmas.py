@@ -1,0 +1,78 @@
+"""Facts about regions that took a search to prove, such as the sign of a denominator.
+
+The search is a method, so it is not trusted: it returns the ledger of a subproblem, and only what
+that ledger has proved is used.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from momentsip.algebra.dense import Array
+from momentsip.algebra.exact import ONE, Poly
+from momentsip.algebra.region import Region
+from momentsip.algebra.roots import Interval, meet
+from momentsip.model.exact import Subproblem
+from momentsip.verify.boxes import proved_bounds
+
+ROUNDED_SET = "a set, a root or a denominator has an irrational constant, which was rounded"
+
+# Works on a subproblem, until its bounds are on one side of a level if one is given
+Search = Callable[[Subproblem, float | None], Any]
+
+
+class Minimum(NamedTuple):
+    """A proved lower bound, and the best point found (None if there is none) with its value."""
+
+    bound: float
+    value: float
+    point: Array | None
+
+
+class Lemmas:
+    """`check` raises once time is up.
+
+    Attributes
+    ----------
+    doubt
+        Why the pieces of this problem are not exact, if they are not.
+    inward
+        For each inequality that was rounded outward, one that implies the true inequality.
+    """
+
+    def __init__(
+        self, search: Search | None = None, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._search, self.check, self.doubt = search, check, ""
+        self.inward: dict[Poly, Poly] = {}
+        self._facts: dict[Region, list[Poly]] = {}
+
+    def learn(self, ledger: Any) -> float:
+        """The proved lower bound of a subproblem, which `box` uses from now on."""
+        problem, bound = ledger.verifier.statement, ledger.proved_lower
+        if bound > -math.inf and problem.denominator.poly == ONE:
+            fact = -ONE if bound == math.inf else problem.objective.poly - bound
+            self._facts.setdefault(problem.region, []).append(fact)
+        return bound
+
+    def minimum(self, region: Region, objective: Poly, level: float | None = None) -> Minimum:
+        problem = Subproblem(region, objective)
+        ledger = self._search and self._search(problem, level)
+        if ledger is None or ledger.verifier.statement is not problem:
+            return Minimum(-math.inf, math.inf, None)
+        bound = ledger.proved_lower if objective else self.learn(ledger)
+        best = ledger.best
+        return Minimum(bound, best.value, best.x) if best else Minimum(bound, math.inf, None)
+
+    def box(self, region: Region) -> list[Interval] | None:
+        """A box that holds the region; None if the region is empty."""
+        if (bounds := proved_bounds(region)) is None or region not in self._facts:
+            return bounds and bounds.spans
+        spans = bounds.spans
+        for fact in self._facts[region]:
+            if (found := proved_bounds(Region(region.n, (fact,)))) is None:
+                return None
+            spans = [*map(meet, spans, found.spans)]
+        return spans

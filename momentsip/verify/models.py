@@ -1,0 +1,222 @@
+"""Taylor models on boxes: a polynomial in s on [-1, 1]**n, and a bound on what it misses.
+
+A box is a dyadic part of a first one. Polynomials are moved to it in ball arithmetic, and only
+then rounded, so a model is accurate relative to the values on its own box. Functions are expanded
+as themselves. A series in several variables is packed into one in a single variable z (Kronecker):
+s_j becomes z**(B + offset_j), so that the powers of z below B (K + 1) are the terms up to degree K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from flint import arb, arb_mat, arb_poly, fmpq
+
+from momentsip.algebra import bases
+from momentsip.algebra.balls import BITS, TINY, Ball, float_above, precision, rounding
+from momentsip.algebra.dense import Array
+from momentsip.algebra.exact import Poly, Rational, log2, univariate
+from momentsip.algebra.frame import Frame
+from momentsip.verify.taylor import TERMS, Enclosure, Undefined, Walk, series, series_precision
+
+ORDERS = {1: TERMS, 2: 8, 3: 5}  # of a function's model, by its number of variables
+DIRECT_DEGREE = 64  # above this, a box's polynomial comes from its parent's, without its tail
+TAIL_BITS = 150
+
+Cell = tuple[tuple[int, int], ...]  # per variable, a level and which of its 2**level parts
+
+
+class Model(NamedTuple):
+    """2**exponent times the polynomial with these `coefficients`, to within `error`."""
+
+    coefficients: Array
+    error: float
+    exponent: int
+
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.coefficients).sum())
+
+    def times(self, other: Model) -> Model:
+        few, many = sorted((self.coefficients, other.coefficients), key=np.size)
+        product = np.zeros(np.add(few.shape, many.shape) - 1)
+        for at in zip(*np.nonzero(few)):
+            product[tuple(slice(k, k + d) for k, d in zip(at, many.shape))] += few[at] * many
+        if math.isinf(self.error + other.error):
+            return Model(0 * product, math.inf, 0)
+        error = self.error * (other.size + other.error) + self.size * other.error
+        error += rounding(few.size) * (self.size * other.size + error) + TINY
+        return Model(product, error, self.exponent + other.exponent)
+
+
+def _rounded(balls: Array, remainder: Ball = 0) -> Model:
+    """From balls for the coefficients, and for what else there is."""
+    total = sum(map(abs, balls.flat), arb(0)) + abs(remainder)
+    if not total.is_finite():
+        return Model(np.zeros(balls.shape), math.inf, 0)
+    if total.is_zero():
+        return Model(np.zeros(balls.shape), 0.0, -(10**9))
+    mantissa, exponent = total.upper().man_exp()
+    exponent = max(int(exponent) + mantissa.bit_length(), -(10**8))
+    unit = arb(2) ** -exponent
+    scaled = [c * unit for c in balls.flat]
+    error = float_above(sum((c.rad() for c in scaled), abs(remainder) * unit))
+    coefficients = np.array([*map(float, scaled)]).reshape(balls.shape)
+    return Model(coefficients, error + rounding(1) * np.abs(coefficients).sum() + TINY, exponent)
+
+
+def part_of(span: tuple[Rational, Rational], level: int, k: int) -> tuple[Rational, Rational]:
+    """The middle and the radius of one of 2**level equal parts."""
+    radius = (span[1] - span[0]) / 2 ** (level + 1)
+    return span[0] + (2 * k + 1) * radius, radius
+
+
+def frame_of(box: Sequence[tuple[Rational, Rational]], cell: Cell) -> Frame:
+    return Frame(*zip(*(part_of(span, *own) for span, own in zip(box, cell))))
+
+
+class PolynomialModels:
+    """Of one polynomial, on the cells of a box."""
+
+    def __init__(self, p: Poly, box: Sequence[tuple[Rational, Rational]]) -> None:
+        self.box, self.degree = box, p.degree
+        self.shape = tuple(
+            1 + max((m.count(j) for m in p.terms), default=0) for j in range(len(box))
+        )
+        self._bits = BITS + 12 * min(self.degree, DIRECT_DEGREE)
+        self._parents: dict[tuple[int, int], tuple[arb_poly, Ball]] = {}
+        if len(box) == 1:
+            self._line = univariate(p)
+        else:
+            self._tensor = np.full(self.shape, fmpq(0), object)
+            for m, c in p.terms.items():
+                self._tensor[tuple(map(m.count, range(len(box))))] = c
+
+    def _inherited(self, level: int, k: int) -> tuple[arb_poly, Ball]:
+        """The polynomial on a part of an interval, and a bound on the terms that were dropped."""
+        if (level, k) in self._parents:
+            return self._parents[level, k]
+        if level:
+            parent, tail = self._inherited(level - 1, k // 2)
+            bits, inner = self._bits + 2 * parent.length(), [k % 2 - fmpq(1, 2), fmpq(1, 2)]
+        else:
+            parent, tail, inner = self._line, arb(0), list(part_of(self.box[0], 0, 0))
+            with precision():  # the bits that cancel, about
+                most = arb_poly([*map(abs, parent.coeffs())])(arb(abs(inner[0]) + inner[1]))
+            seen = max(
+                abs(parent(fmpq(round((inner[0] + inner[1] * s / 3) * 2**20), 2**20)))
+                for s in (-3, 1, 3)
+            )
+            self._negligible = arb(2) ** (round(log2(seen or fmpq(1))) - TAIL_BITS)
+            bits = (
+                self._bits
+                + 2 * self.degree
+                + max(0, round(float((most / self._negligible).log())) * 2)
+            )
+        with precision(bits):
+            coefficients = arb_poly(parent)(arb_poly(inner)).coeffs()
+            while coefficients and abs(coefficients[-1]) < self._negligible:
+                tail += abs(coefficients.pop())
+            self._parents[level, k] = arb_poly(coefficients), tail
+        return self._parents[level, k]
+
+    def on(self, cell: Cell) -> Model:
+        if self.degree > DIRECT_DEGREE and len(cell) == 1:
+            moved, tail = self._inherited(*cell[0])
+            with precision():
+                return _rounded(np.array(moved.coeffs() or [arb(0)], object), tail)
+        frame = frame_of(self.box, cell)
+        with precision(self._bits):
+            if len(cell) == 1:
+                moved = arb_poly(self._line)(arb_poly([frame.center[0], frame.radius[0]]))
+                return _rounded(np.array(moved.coeffs() or [arb(0)], object))
+            tensor = self._tensor
+            for size, center, radius in zip(self.shape, frame.center, frame.radius):
+                line, shift = arb_poly([center, radius]), [arb_poly([1])]
+                while len(shift) < size:
+                    shift.append(shift[-1] * line)
+                matrix = arb_mat([[p[k] for k in range(size)] for p in shift])
+                flat = arb_mat(size, tensor.size // size, tensor.ravel().tolist())
+                moved = np.array((flat.transpose() * matrix).entries(), object)
+                tensor = moved.reshape(*tensor.shape[1:], size)  # the axes come round in turn
+            return _rounded(tensor)
+
+
+class FunctionModels:
+    """Of an expression in symbols that are polynomials in the box's variables.
+
+    Raises `NoEnclosure` for a function with no rule.
+    """
+
+    def __init__(
+        self, e: sp.Expr, symbols: dict[sp.Symbol, Poly], box: Sequence[tuple[Rational, Rational]]
+    ) -> None:
+        self.e, self.box = e, box
+        self.symbols = {s: p for s, p in symbols.items() if s in e.free_symbols}
+        self.axes = sorted({j for p in self.symbols.values() for j in p.variables}) or [0]
+        self.order = ORDERS[len(self.axes)]
+        self.shape = tuple(self.order + 1 if j in self.axes else 1 for j in range(len(box)))
+        self._rows = bases.exponents(len(self.axes), self.order)
+        self._known: dict[Cell, Model] = {}
+        if len(self.axes) == 1:
+            self._enclosure = Enclosure(e, {s: univariate(p) for s, p in self.symbols.items()})
+
+    def _series(self, frame: Frame, everywhere: bool) -> list[Ball]:
+        """The coefficients up to the order, graded, at the middle or on the whole box."""
+        if len(self.axes) == 1:
+            (j,) = self.axes
+            with series_precision(self._enclosure.degree):
+                return self._enclosure.series(frame.center[j], frame.radius[j], everywhere, True)
+        base = (self.order + 1) ** (len(self.axes) - 1)
+        exponents = np.array([base, base + 1, base + self.order + 1][: len(self.axes)])
+        with precision(128, base * (self.order + 1)):
+            variables: dict[int, Any] = {}
+            for j, k in zip(self.axes, exponents.tolist()):
+                start = arb(frame.center[j]) + arb(0, frame.radius[j] * everywhere)
+                variables[j] = series(start, *[0] * (k - 1), frame.radius[j])
+            known = {}
+            for s, p in self.symbols.items():
+                terms = (
+                    math.prod((variables[j] for j in m), start=series(c))
+                    for m, c in p.terms.items()
+                )
+                known[s] = sum(terms, series())
+            found = Walk(known, where_real=True)(self.e)
+            return [
+                found[k] if k < found.prec else arb.nan() for k in (self._rows @ exponents).tolist()
+            ]
+
+    def on(self, cell: Cell) -> Model:
+        """Of the order whose Lagrange remainder is least."""
+        own = tuple(cell[j] for j in self.axes)
+        if own not in self._known:
+            self._known[own] = self._expand(frame_of(self.box, cell))
+        return self._known[own]
+
+    def _expand(self, frame: Frame) -> Model:
+        try:
+            everywhere = self._series(frame, True)
+        except Undefined:
+            return Model(np.zeros((1,) * len(self.box)), math.inf, 0)
+        with precision():
+            ends = np.cumsum(np.bincount(self._rows.sum(axis=1))).tolist()
+            best = 0, 1, everywhere[0].rad()
+            for start, stop in zip(ends, ends[1:]):
+                if not all(c.is_finite() for c in everywhere[start:stop]):
+                    break
+                if (remainder := sum(c.rad() for c in everywhere[start:stop])) < best[2]:
+                    best = start, stop, remainder
+            start, stop, _ = best
+            try:
+                centre = self._series(frame, False) if start else []
+            except Undefined:
+                start, stop, centre = 0, 1, []
+            balls = np.full(self.shape, arb(0), object)
+            places = np.zeros((stop, len(self.box)), int)
+            places[:, self.axes] = self._rows[:stop]
+            balls[tuple(places.T)] = [*centre[:start], *everywhere[start:stop]]
+            return _rounded(balls)
