@@ -1,6 +1,7 @@
 """Imports point only downward, and importing the package stays light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -11,16 +12,17 @@ LAYERS = [
     {"errors"},
     {"budget", "options"},
     {"algebra"},
-    {"conic"},
     {"model"},
+    {"verify"},
+    {"conic"},
     {"reductions"},
     {"relax"},
-    {"recover"},
+    {"local"},
     {"certify"},
     {"methods"},
     {"problem", "result", "relaxation", "plotting", "batch"},
     {"applications"},
-    {"__init__", "__main__"},
+    {"__init__", "__main__", "_stored"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 ROOT = Path(momentsip.__file__).parent
@@ -45,6 +47,25 @@ def test_imports_point_downward():
                 assert target <= LEVEL[own], f"{path.relative_to(ROOT)} imports {name}"
                 checked += 1
     assert checked > 100
+
+
+def test_the_verifier_imports_no_search():
+    names = {name for path in (ROOT / "verify").glob("*.py") for name in imported(path)}
+    layers = {name.split(".")[1] for name in names if name.startswith("momentsip.")}
+    assert layers == {"verify", "model", "algebra", "errors"}
+
+
+def test_modules_import_in_no_cycle():
+    paths = {
+        ".".join(("momentsip", *p.relative_to(ROOT).with_suffix("").parts)): p
+        for p in ROOT.rglob("*.py")
+    }
+    graph = {
+        name: {n.rpartition(".")[0] for n in imported(path)} & paths.keys()
+        for name, path in paths.items()
+    }
+    assert "momentsip.plotting" in graph["momentsip.result"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_conic_layer_knows_no_sympy():

@@ -7,8 +7,6 @@ polynomials once u is written out.
 
 from __future__ import annotations
 
-from momentsip.reductions.bounding import find_bounds
-
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -27,6 +25,7 @@ from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, is_finite
 from momentsip.algebra.series import Series
 from momentsip.model.pieces import Piece
+from momentsip.reductions.bounding import find_bounds
 from momentsip.reductions.domain import Domain
 from momentsip.reductions.program import Block
 from momentsip.relax.putinar import (

@@ -134,9 +134,19 @@ class Progress:
         low, high = self.ledger.bounds()
         return (low + 0.0, high + 0.0) if self.sign > 0 else (-high + 0.0, -low + 0.0)
 
-    def guess(self, value: float, x: Array | None, residual: float) -> None:
-        """Keep the latest relaxation's answer, unless it is far less accurate than the last."""
+    def guess(self, value: float, x: Array | None, residual: float, inner: bool = False) -> None:
+        """Keep the latest relaxation's answer, unless it is far less accurate than the last.
+
+        Of accurate `inner` approximations, the lowest is the best.
+        """
         known = self.estimate
+        if (
+            inner
+            and known
+            and known.residual <= ACCURATE
+            and value > known.value + self.ledger.allowance(value)
+        ):
+            return
         if math.isfinite(value) and (known is None or residual <= max(ACCURATE, known.residual)):
             self.estimate = Guess(value, x, residual)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from momentsip.reductions.bounding import find_bounds
-
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +25,7 @@ from momentsip.model.homogenization import on_intervals, on_sphere
 from momentsip.model.pieces import Piece
 from momentsip.model.relations import brief
 from momentsip.reductions import interpolate
+from momentsip.reductions.bounding import find_bounds
 from momentsip.reductions.domain import Domain, make_domain
 from momentsip.reductions.program import Block, quadratic_form
 from momentsip.reductions.unknowns import Unknowns

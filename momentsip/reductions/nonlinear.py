@@ -8,8 +8,6 @@ the unit sphere, and a smooth function is replaced by an interpolant that is exa
 
 from __future__ import annotations
 
-from momentsip.verify.goals import PLAIN
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -37,6 +35,7 @@ from momentsip.reductions.bounding import Enclose, bound_region, find_bounds
 from momentsip.reductions.compile import naming
 from momentsip.reductions.unknowns import Unknowns
 from momentsip.verify.claims import Restrict, Split, Sublevel
+from momentsip.verify.goals import PLAIN
 from momentsip.verify.ledger import Ledger
 from momentsip.verify.lemmas import ROUNDED_SET
 from momentsip.verify.nodes import Node

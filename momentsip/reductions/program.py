@@ -100,7 +100,12 @@ class Block:
 
     @cached_property
     def vanishes_at_centre(self) -> bool:
-        """Whether every slack is zero at u = 0, as far as the monomials show."""
+        """Whether u = 0 is in the set, and every slack is zero there as far as the monomials show."""
+        region = self.domain.region
+        if any(g.coefficient() < 0 for g in region.inequalities) or any(
+            h.coefficient() for h in region.equalities
+        ):
+            return False
         used = self.data.degrees[self.data.triplets[0]]
         return not self.data.chebyshev and not self.size and bool(used.any(axis=1).all())
 

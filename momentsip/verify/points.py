@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from flint import arb, arb_mat, fmpq_mat
 
-from momentsip.algebra.balls import Number, float_above, is_exact, is_zero, nearest
+from momentsip.algebra.balls import Number, float_above, float_below, is_exact, is_zero, nearest
 from momentsip.algebra.dense import Array, independent_columns, nonzero_or_one, shortest_step
 from momentsip.algebra.exact import Rational, rational
 from momentsip.model.exact import Formula
@@ -117,7 +117,7 @@ def _newton(conditions: Sequence[Formula], point: Point, frozen: set[int], at: A
                 return None
             point = found
             continue
-        floats = np.array([*map(nearest, own)])
+        floats = np.array([nearest(v) if e else float_below(v) for v, e in zip(own, equality)])
         if not (columns and np.isfinite(floats).all() and np.isfinite(distance)):
             return None
         step, equality = shortest_step(jacobian, floats, depth * lengths, equality)

@@ -5,8 +5,8 @@ import pytest
 import sympy as sp
 from flint import fmpq
 
-from momentsip.verify.taylor import Enclosure
 from momentsip.certify.knots import CUBIC, LINEAR, TaylorModels, function_models
+from momentsip.verify.taylor import Enclosure
 
 t = sp.Symbol("t")
 UNARY = [

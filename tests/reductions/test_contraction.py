@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from flint import fmpq
+from momentsip.methods.tighten import contract
 
 from momentsip.algebra.exact import Poly, rational, to_float
-from momentsip.algebra.series import Series
-from momentsip.methods.tighten import contract
 from momentsip.algebra.region import Region
+from momentsip.algebra.series import Series
 
 MONOMIALS = [(), (0,), (1,), (0, 0), (0, 1), (1, 1), (0, 0, 1), (1, 1, 1, 1)]
 SQUARE = [(fmpq(0), fmpq(1)), (fmpq(-1), fmpq(0))]

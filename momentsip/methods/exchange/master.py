@@ -104,9 +104,7 @@ class Master:
     def narrowed(self, progress: Progress) -> Master | None:
         """On a box that holds every point better than the best known; None if there is none."""
         ledger = progress.ledger
-        found = ledger.submit(
-            Sublevel(self.restricted(ledger), _ceiling(ledger, HEADROOM))
-        ).nodes
+        found = ledger.submit(Sublevel(self.restricted(ledger), _ceiling(ledger, HEADROOM))).nodes
         return self._within(found[0]) if found else None
 
     def contracted(self, progress: Progress) -> tuple[Master, Contraction] | None:

@@ -211,7 +211,7 @@ class Hierarchy(Strategy[Attempt, Round]):
         try:
             best = current.first
             self.progress.guess(
-                current.value, current.scaled.outer(best.w), current.solved.conic.error
+                current.value, current.scaled.outer(best.w), current.solved.conic.error, True
             )
             for trial in current.polished():
                 assert trial.support is not None

@@ -29,6 +29,7 @@ MARGINS, CERTIFIED_MARGIN = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), 1e-10
 AFFORDABLE = 0.2  # of the tolerance: what the first margin may cost
 HOPELESS = 1e-5  # no margin mends a violation of this share of the terms
 RECHECK_WORK = 3e10  # flops that a relaxation of its own, for one x, may cost
+RECHECK_MARGINS = (1e-10, 3e-9)
 SNAP = 1e-9  # relative: an unknown this near a short fraction may be that fraction
 
 Site = tuple[int, Array]  # a block's number, and a point of its domain
@@ -101,6 +102,7 @@ class FeasibleSide:
         self.round, self.ledger, self.first, self.ray = current, ledger, int(auxiliary), ray
         self.budget, self.program = current.settings.budget, current.program
         self.missed: list[IndexPoint] = []
+        self._tried: dict[Trial, list[float]] = {}  # the widest margins yet
         if auxiliary:  # the level may fall, but not rise above zero
             row = -as_dense(current.scaled.transform[[0]])
             self.program = replace(
@@ -203,8 +205,12 @@ class FeasibleSide:
         current, x, outcome = self.round, self.round.unknowns(trial.w), Outcome(False)
         if any(not b.domain.bounded for b in self.program.blocks):
             return outcome
+        origin = trial
         for share in shares:
             step, margins = self._step(trial, share)
+            if (last := self._tried.get(origin)) and all(a <= 2 * b for a, b in zip(margins, last)):
+                continue
+            self._tried[origin] = margins
             w = trial.w + step
             own = [
                 adapted(current.solved, i, w, margins[i] / 2, self.budget) for i in self.certified
@@ -212,7 +218,7 @@ class FeasibleSide:
             outcome = self._submit(x, self._neighbour(trial.w, step), own)
             if outcome.holds or self._is_hopeless(outcome, x) or not self.program.blocks:
                 break
-            trial = self._moved(trial, step)
+            trial = self._moved(trial, step) if outcome.violation else trial
         return outcome
 
     def inside(self, trial: Trial) -> Outcome:
@@ -245,13 +251,13 @@ class FeasibleSide:
     def _last_resorts(self, trial: Trial) -> Iterator[Outcome]:
         current, x = self.round, self.round.unknowns(trial.w)
         yield self._submit(x, self._short(trial))
-        step = self._step(trial, MARGINS[2])[0]
         own: list[Putinar] = []
         bounded = [i for i in self.certified if self.program.blocks[i].domain.bounded]
-        if sum(current.plan.estimates[i].flops for i in bounded) <= RECHECK_WORK:
-            own += filter(None, (self._own_certificate(i, trial.w + step) for i in bounded))
+        cheap = sum(current.plan.estimates[i].flops for i in bounded) <= RECHECK_WORK
         open_ended = any(not b.domain.bounded for b in self.program.blocks)
-        if own or open_ended:
+        for share in RECHECK_MARGINS if open_ended or (bounded and cheap) else ():
+            step = self._step(trial, share)[0]
+            own = [c for i in bounded if cheap and (c := self._own_certificate(i, trial.w + step))]
             yield self._submit(x, self._neighbour(trial.w, step), own, search=open_ended)
         if open_ended:
             yield self._submit(x, self._short(trial), own, search=True)
