@@ -37,7 +37,7 @@ def precision(bits: int = BITS, terms: int | None = None) -> Iterator[None]:
             ctx.prec, ctx.cap = before
 
 
-def rounding(operations: float) -> float:
+def rounding(operations: Any) -> Any:
     """Bounds the relative error of so many floating-point operations in a row, in any order.
 
     It is twice Higham's n u, which also covers the rounding of the error bound itself.

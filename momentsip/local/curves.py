@@ -106,7 +106,7 @@ def _random(near: Array, count: int) -> Iterator[Curve]:
 
 
 class _Filter:
-    """Decides whether a curve stays in `region` and takes numerator / denominator to minus infinity.
+    """Decides whether a curve stays in `region` and takes a quotient to minus infinity.
 
     `near` stands for a true point of `home`, of which the region is a part.
     """
@@ -173,7 +173,7 @@ class _Filter:
 def descending_curves(
     region: Region, numerator: Poly, denominator: Poly, near: Array, far: Array
 ) -> Iterator[tuple[list[Poly], list[Rational]]]:
-    """Coordinates and bases of curves in the region that take numerator / denominator to minus infinity.
+    """Coordinates and bases of curves in the region that take a quotient to minus infinity.
 
     `near` is a point of the region, and `far` (k, n) are where local searches ended.
     """

@@ -130,7 +130,7 @@ class Discretization:
         return (np.column_stack([~free, rows]) if self.farkas else rows), lengths
 
     def _system(self, points: Sequence[IndexPoint]) -> tuple[Array, Array, Array]:
-        """The verifier's rows at points and then its finite ones, which are free, and their scale."""
+        """The verifier's rows at the points, then its finite ones; which are free; their scale."""
         own = self.exact.rows(points)
         blank = np.zeros(self.scaled.program.count + 1)
         rows = np.vstack([*(blank if row is None else floats(row) for row in own), self._finite])
@@ -149,7 +149,9 @@ class Discretization:
         point = np.append(w, 1.0)
         chosen = free | (mm(rows, point) <= TIGHT * np.abs(point).max())
         chosen[: len(points)] = True
-        chosen |= self.farkas
+        if self.farkas:  # an equality takes t on the side on which it is violated
+            misses = mm(rows[free], point)
+            rows[free, 0], chosen[:] = -np.sign(misses) * (np.abs(misses) > ELASTIC_GAP), True
         weights = np.zeros(len(rows))
         weights[chosen] = fit_multipliers(rows[chosen], free[chosen], self.cost, w)
         weights *= np.abs(weights) > NEGLIGIBLE * np.abs(weights).max(initial=0)

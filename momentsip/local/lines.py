@@ -74,7 +74,7 @@ def _ends(low: Rational | None, high: Rational | None) -> list[fmpq_poly]:
 
 
 def minimum_on_line(region: Region, numerator: Poly, denominator: Poly) -> LineMinimum | None:
-    """Of numerator / denominator in one variable. None if the degree is too high, or there is a pole."""
+    """Of a quotient in one variable. None if the degree is too high, or there is a pole."""
     nonnegative, zero = ([*map(univariate, k)] for k in (region.inequalities, region.equalities))
     return _minimum(univariate(numerator), univariate(denominator), nonnegative, zero)
 
@@ -130,7 +130,7 @@ def _curves(
 def low_points(
     region: Region, numerator: Poly, denominator: Poly, bases: list[list[Rational]]
 ) -> Iterator[list[Rational]]:
-    """The lowest points of numerator / denominator in the region, on curves through each of the bases."""
+    """The lowest points of a quotient in the region, on curves through each of the bases."""
     parts = valley_floors(region, numerator)
     terms = sum(len(p.terms) for p in (numerator, *region.inequalities, *region.equalities))
     count = max(1, min(MAX_CURVES, TERMS_TRIED // max(1, terms)) // len(parts))

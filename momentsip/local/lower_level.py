@@ -69,8 +69,8 @@ class Minimizer:
     """An index point y for one x.
 
     `weights` combine the slack and the set's constraints into the Lagrangian, `binding` numbers
-    the active ones among them, and `gradient` is the Lagrangian's in x. `sensitivity` is what the slack
-    changes by over a natural step, and `tolerance` the violation that counts as rounding.
+    the active ones among them, and `gradient` is the Lagrangian's in x. `sensitivity` is what the
+    slack changes by over a natural step, and `tolerance` the violation that counts as rounding.
     """
 
     search: IndexSearch

@@ -225,7 +225,7 @@ class Multistart:
             normals = np.vstack([normals, np.eye(1, self.n)])
         tangents = scipy.linalg.null_space(normals, 1e-6).T if len(normals) else np.eye(self.n)
         near = point + distance * np.vstack([tangents, -tangents])
-        moved, inside = (
-            self._moved(near, np.tile(held, (len(near), 1))) if len(near) else (near, [])
-        )
+        if not len(near):
+            return near
+        moved, inside = self._moved(near, np.tile(held, (len(near), 1)))
         return moved[inside] if np.all(inside) else near[:0]

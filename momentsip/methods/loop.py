@@ -19,7 +19,7 @@ Solution = TypeVar("Solution")
 
 
 class Move(NamedTuple):
-    """`make(strategy, node, solution)` gives the nodes that follow, or None if it does not apply."""
+    """`make(strategy, node, solution)` gives the next nodes, or None if it does not apply."""
 
     name: str
     why: str

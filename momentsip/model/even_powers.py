@@ -25,9 +25,9 @@ def weighted_terms(e: sp.Expr, weight: sp.Expr = sp.S.One) -> Iterator[tuple[sp.
         return
     factors = sp.Mul.make_args(e)
     rest = [f for f in factors if not f.is_number]
-    if len(rest) == 1 < len(factors):
+    if 0 < len(rest) < len(factors):
         numbers = sp.Mul(*(f for f in factors if f.is_number), evaluate=False)
-        yield from weighted_terms(rest[0], weight * rationalized(numbers))
+        yield from weighted_terms(sp.Mul(*rest, evaluate=False), weight * rationalized(numbers))
     else:
         yield weight, e
 
@@ -61,7 +61,7 @@ def read_even_powers(e: sp.Expr, sign: int, parser: Parser, n: int) -> EvenPower
             value = sp.Mul(sign, factor, term, evaluate=False)
             constant += parser(value).coefficient() - parser.radius(value).coefficient()
             continue
-        powers = [f.as_base_exp() for f in sp.Mul.make_args(term) if not f.is_number]
+        powers = [f.as_base_exp() for f in sp.Mul.make_args(term)]
         exponents = [whole(k) or 1 for _, k in powers]
         if not weight > 0 or any(k < 0 or k % 2 for k in exponents):
             return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import sympy as sp
@@ -49,7 +49,7 @@ class Model(Verbatim):
     objective: sp.Expr
     sign: int
     constraints: tuple[Any, ...]
-    requirements: tuple[Requirement, ...]
+    requirements: tuple[Requirement, ...] = field(compare=False)
     variables: tuple[sp.Symbol, ...]
     spaces: tuple[Space, ...]
 

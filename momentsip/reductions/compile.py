@@ -94,7 +94,7 @@ def _between_roots(piece: Piece) -> list[Piece]:
     roots = [
         t for t in real_roots(divisor) if t not in (low, high) and clipped(t, (low, high)) == t
     ]
-    parts = []
+    parts: list[Piece] = []
     for span in zip([low, *roots], [*roots, high]):
         sign = 1 if divisor(inner_point(span)) > 0 else -1
         if parts and parts[-1][0] == sign:
@@ -202,5 +202,6 @@ def compile_linear(
             for piece in (p for p in own if p not in face.identities):
                 divided = face.reduced.get(piece) if reduce else None
                 for part in _between_roots(divided) if divided else [piece]:
-                    _add_pieces(out, maker, part, bounded(part.region))
+                    if bounds := bounded(part.region):
+                        _add_pieces(out, maker, part, bounds)
     return out

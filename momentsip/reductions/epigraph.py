@@ -208,7 +208,7 @@ class Epigraph:
         return squares, rest + tangent
 
     def _fewer(self, squares: list[Square], exactly: bool) -> tuple[list[Square], Poly]:
-        """No more squares than unknowns: exactly if that succeeds, and else by a QR decomposition."""
+        """No more squares than unknowns: exactly if that succeeds, and else by QR."""
         if (rounded := compressed(squares, self._row)) is None:
             return squares, Poly()
         doubt, self.doubt = self.doubt, ""

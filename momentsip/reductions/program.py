@@ -100,7 +100,7 @@ class Block:
 
     @cached_property
     def vanishes_at_centre(self) -> bool:
-        """Whether u = 0 is in the set, and every slack is zero there as far as the monomials show."""
+        """Whether u = 0 is in the set, and the monomials show that every slack is zero there."""
         region = self.domain.region
         if any(g.coefficient() < 0 for g in region.inequalities) or any(
             h.coefficient() for h in region.equalities

@@ -35,7 +35,7 @@ def _needs_diagonal(part: Representation) -> bool:
 
 def _roots(grams: list[Array], shifts: list[float], ridge: float = 0.0) -> list[Array]:
     """Factors of the matrices, each less its shift times its least eigenvalue."""
-    by_size, roots = defaultdict(list), {}
+    by_size, roots = defaultdict(list), dict[int, Array]()
     for k, gram in enumerate(grams):
         by_size[len(gram)].append(k)
     for own in by_size.values():

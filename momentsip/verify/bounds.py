@@ -154,7 +154,7 @@ class Bounds:
         if plain and not node.loss and self._even_powers is not None:
             cuts += self._even_powers.at_most(rational(level))
         found = proved_bounds(piece.region.within(box).given(cuts))
-        return self._narrowed(node, level, found and [*map(meet, box, found.spans)])
+        return self._narrowed(node, level, [*map(meet, box, found.spans)] if found else None)
 
     def linearized(self, claim: Linearized) -> list[Node]:
         linear, node = claim.linearization, claim.linearization.node
@@ -191,9 +191,9 @@ class Bounds:
         if claim.region.n != region.n or not set(claim.region.equalities) <= set(region.equalities):
             raise Refused
         for g in set(claim.region.inequalities) - set(region.inequalities):
-            if (own := self.cuts.doubt(g, region, box)) is None:
-                if (most := upper_bound(-g, box)) is None or most > 0:
-                    raise Refused
+            own = self.cuts.doubt(g, region, box)
+            if own is None and ((most := upper_bound(-g, box)) is None or most > 0):
+                raise Refused
             doubt = doubt or own or ""
         loss = 0.0
         if (

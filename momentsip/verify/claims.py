@@ -112,7 +112,7 @@ class Sublevel:
 @dataclass(frozen=True, eq=False)
 class Linearized:
     """Multipliers on the rows of a linearization: for its objective, under the key None, and for
-    the variable j times a sign, under the key (j, sign). They bound the node and tighten its box."""
+    the variable j times a sign, under (j, sign). They bound the node and tighten its box."""
 
     linearization: Linearization
     multipliers: Mapping[tuple[int, int] | None, Array]
@@ -143,7 +143,7 @@ class IndexMap:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """A feasible x in the box has slack(x, q(x)) >= 0 on a joint `piece`, unless a guard is negative.
+    """In the box, a feasible x has a negative guard or slack(x, q(x)) >= 0 on a joint `piece`.
 
     Where the slack is no polynomial in x, `approximation` is one that is close to it on the box.
     """

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import sympy as sp
 from flint import fmpq, fmpq_poly
@@ -59,6 +59,10 @@ def multiplier(frame: Frame, power: int) -> Poly:
         return ONE
     squares = (Poly.variable(j) ** 2 for j in range(len(frame.center)))
     return frame.inverse.pull(Poly.sum([ONE, *squares])) ** power
+
+
+def _divided(divisor: fmpq_poly, p: Poly) -> Poly:
+    return from_univariate(univariate(p) // divisor, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,7 +156,7 @@ class Goal:
         """A constant matrix, by exact elimination."""
         assert self.box is not None
         point = [low for low, _ in self.box]
-        error = sum(abs(p(point)) for _, p in self.piece.errors)
+        error = sum((abs(p(point)) for _, p in self.piece.errors), fmpq(0))
         gram = [[fmpq(0)] * i + [-error] for i in range(max(1, self.size))]
         for ((i, j), _, _), p in self.piece.parts.items():
             gram[j][i] += p(point)
@@ -173,13 +177,11 @@ class Goal:
                 common = reduce(fmpq_poly.gcd, map(univariate, polys), fmpq_poly())
                 if low < high and common.degree() > 0:
                     spare = common // sign_factor(common, low, high)
-                    piece = piece.with_slack(
-                        lambda p, q=spare: from_univariate(univariate(p) // q, 0)
-                    )  # type: ignore[misc]
+                    piece = piece.with_slack(partial(_divided, spare))
                 if low <= high:
                     yield piece, (low, high)
 
-    def subdivided(self, check: Callable[[], None]) -> Finding:
+    def subdivided(self, lemmas: Lemmas) -> Finding:
         """By branch and bound, where that applies. The point is in the user's coordinates."""
         piece = self.piece
         assert self.box is not None
@@ -202,7 +204,7 @@ class Goal:
         else:
             return Finding(-math.inf)
         for own, box in tasks:
-            if not (found := Subdivision(own, self.index, box, self.size).run(check)).holds:
+            if not (found := Subdivision(own, self.index, box, self.size, lemmas).run()).holds:
                 return Finding(-math.inf, found.point and own.user_point(found.point))
         return Finding(0.0)
 
@@ -224,7 +226,7 @@ class Goal:
             most = upper_bound(-slack, self.box)
             if most is not None and most <= 0:
                 return Finding(float_below(-most))
-        found = self.subdivided(lemmas.check)
+        found = self.subdivided(lemmas)
         if found.holds or found.point or not search or slack is None:
             return found
         least = lemmas.minimum(piece.region, slack, 0.0)

@@ -225,10 +225,8 @@ class Residual:
         terms, names = self._terms(p), variables.tolist()
         if names != sorted(set(names)) or not 0 <= names[0] <= names[-1] < self._set.n:
             raise ValueError
-        rows, place = (
-            np.zeros((len(terms), len(names)), np.int32),
-            dict(map(reversed, enumerate(names))),
-        )  # type: ignore[arg-type]
+        rows = np.zeros((len(terms), len(names)), np.int32)
+        place = {v: k for k, v in enumerate(names)}
         for row, m in zip(rows, terms):
             for v in m:
                 row[place[v]] += 1

@@ -253,9 +253,9 @@ class Ledger:
     @property
     def status(self) -> Status:
         best = self.best
-        if self._descent is not None and (best or self._endless):
-            if not self._descent or self.proved_lower == -math.inf:
-                return Status.UNBOUNDED
+        descends = self._descent is not None and (best or self._endless)
+        if descends and (not self._descent or self.proved_lower == -math.inf):
+            return Status.UNBOUNDED
         if best is None:
             return Status.INFEASIBLE if self.lower == math.inf else Status.UNKNOWN
         if self.lower > best.upper + self.allowance(best.value):

@@ -7,8 +7,10 @@ that ledger has proved is used.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import sympy as sp
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import ONE, Poly
@@ -16,6 +18,7 @@ from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, meet
 from momentsip.model.exact import Subproblem
 from momentsip.verify.boxes import proved_bounds
+from momentsip.verify.models import FunctionModels
 
 ROUNDED_SET = "a set, a root or a denominator has an irrational constant, which was rounded"
 
@@ -47,7 +50,16 @@ class Lemmas:
     ) -> None:
         self._search, self.check, self.doubt = search, check, ""
         self.inward: dict[Poly, Poly] = {}
+        self._models: dict[tuple, FunctionModels] = {}
         self._facts: dict[Region, list[Poly]] = {}
+
+    def models(
+        self, e: sp.Expr, symbols: dict[sp.Symbol, Poly], box: Sequence[Interval]
+    ) -> FunctionModels:
+        """A function's Taylor models, which are the same for every x."""
+        if (key := (e, *symbols.items(), *box)) not in self._models:
+            self._models[key] = FunctionModels(e, symbols, box)
+        return self._models[key]
 
     def learn(self, ledger: Any) -> float:
         """The proved lower bound of a subproblem, which `box` uses from now on."""
@@ -69,7 +81,7 @@ class Lemmas:
     def box(self, region: Region) -> list[Interval] | None:
         """A box that holds the region; None if the region is empty."""
         if (bounds := proved_bounds(region)) is None or region not in self._facts:
-            return bounds and bounds.spans
+            return bounds.spans if bounds else None
         spans = bounds.spans
         for fact in self._facts[region]:
             if (found := proved_bounds(Region(region.n, (fact,)))) is None:

@@ -47,17 +47,23 @@ class Slack(NamedTuple):
         return 0.0 if self.value >= 0 else -self.value / self.terms if self.terms else math.inf
 
 
-def slack(formula: Formula, at: Values, count: int) -> Slack:
-    """The first `count` coordinates of the point are x. Raises `Undefined`."""
-    value = at.of(formula)
+def slack(formula: Formula, at: Values, count: int, whole: Iterable[slice] = ()) -> Slack:
+    """The first `count` coordinates of the point are x. Raises `Undefined`.
+
+    In each of the spans `whole`, every unknown counts as much as the largest.
+    """
+    value, sizes = at.of(formula), np.abs([*map(nearest, at.point[:count])])
+    for span in whole:
+        sizes[span] = sizes[span].max()
     try:
-        terms = [slope * at.point[j] for j, slope in at.gradient(formula, count).items()]
+        slopes = at.gradient(formula, count)
     except (Undefined, NoEnclosure):
-        terms = []
-    terms = [term for term in terms if math.isfinite(nearest(term))]
-    constant = abs(nearest(value - sum(terms)))
+        slopes = {}
+    slopes = {j: s for j, s in slopes.items() if math.isfinite(nearest(s) * sizes[j])}
+    constant = abs(nearest(value - sum(s * at.point[j] for j, s in slopes.items())))
+    terms = sum(abs(nearest(s)) * float(sizes[j]) for j, s in slopes.items())
     signed = -abs(nearest(value)) if formula.equality else nearest(value)
-    return Slack(signed, constant + sum(abs(nearest(term)) for term in terms), constant)
+    return Slack(signed, constant + terms, constant)
 
 
 def matrix_slack(cells: dict[tuple[int, int], Slack], size: int) -> Slack:

@@ -195,7 +195,7 @@ class Primal:
         except NoEnclosure:
             return worst, CALLABLE
         if not found.holds:
-            raise Refused(found.point and IndexPoint(c, tuple(found.point)))
+            raise Refused(IndexPoint(c, tuple(found.point)) if found.point else None)
         return worst, NO_MARGIN
 
     def _for_all(self, x: list[Number], claim: Point | Ray) -> tuple[float, str]:
@@ -236,7 +236,8 @@ class Primal:
         if x is None and not claim.numerical:
             raise Refused
         if claim.numerical:
-            finite = [numerical.slack(c, self.at(start), count) for c in statement.conditions]
+            at, spans = self.at(start), self.layout.spans.values()
+            finite = [numerical.slack(c, at, count, spans) for c in statement.conditions]
         if x is None:
             x, doubt = start, NO_MARGIN
             for c, own in zip(statement.conditions, finite):

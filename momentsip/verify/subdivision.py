@@ -13,9 +13,9 @@ model is too coarse to decide anything is expanded anew.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -26,7 +26,8 @@ from momentsip.algebra.exact import Poly, Rational, univariate
 from momentsip.algebra.parse import expression
 from momentsip.model.pieces import Piece
 from momentsip.verify.boxes import upper_bound
-from momentsip.verify.models import Cell, FunctionModels, PolynomialModels, frame_of
+from momentsip.verify.lemmas import Lemmas
+from momentsip.verify.models import Cell, PolynomialModels, frame_of
 from momentsip.verify.taylor import Enclosure, series_precision, sign_settles
 
 MAX_VARIABLES = 4
@@ -58,6 +59,7 @@ class _Boxes(NamedTuple):
     coefficients: Array  # (N, C, *shape)
     error: Array  # (N, C)
     terms: Array  # (N,): the size of the slack's terms when it was expanded
+    fresh: Array  # (N,): whether that was on this very box
 
     def take(self, chosen: Array) -> _Boxes:
         return _Boxes(*(field[chosen] for field in self))
@@ -94,23 +96,24 @@ class Subdivision:
         index: Sequence[sp.Symbol],
         box: Sequence[tuple[Rational, Rational]],
         size: int,
+        lemmas: Lemmas,
     ) -> None:
+        self.check = lemmas.check
         self.piece, self.box, self.n, self.width = piece, box, len(box), max(1, size)
         self.symbols = dict(zip(index, piece.coordinates))
         self.cells = list(zip(*map(np.ndarray.tolist, np.triu_indices(self.width))))
-        self.limits = [g for g in piece.region.inequalities if upper_bound(-g, box) > 0]
-        self.is_equality = np.arange(len(self.limits) + len(piece.region.equalities)) >= len(
-            self.limits
-        )
-        self.limits += piece.region.equalities
+        cutting = [g for g in piece.region.inequalities if (upper_bound(-g, box) or 0) > 0]
+        self.limits = [*cutting, *piece.region.equalities]
+        self.is_equality = np.arange(len(self.limits)) >= len(cutting)
         self.terms = [
             (part, PolynomialModels(p, box), k >= len(piece.parts))
             for k, (part, p) in enumerate([*piece.parts.items(), *piece.errors])
         ]
         used = {part.function for part, _, _ in self.terms} - {sp.S.One}
-        self.functions = {f: FunctionModels(f, self.symbols, box) for f in used}
+        self.functions = {f: lemmas.models(f, self.symbols, box) for f in used}
         self.walls = [PolynomialModels(g, box) for g in self.limits]
-        shapes = [p.shape for p in self.walls] + [
+        shapes: list[Any] = [p.shape for p in self.walls]
+        shapes += [
             np.add(p.shape, self.functions[part.function].shape) - 1
             if part.function in used
             else p.shape
@@ -152,7 +155,8 @@ class Subdivision:
             terms += scale * model.size * (k < len(self.cells))
         self.work += EXPANSION_WORK * (1 + len(self.functions)) * (1 if self.n == 1 else self.n)
         levels, numbers = np.array([[a for a, _ in cell]]), np.array([[b for _, b in cell]], object)
-        return _Boxes(levels, numbers, coefficients[None], error[None], np.array([terms]))
+        origin = np.array([terms]), np.array([True])
+        return _Boxes(levels, numbers, coefficients[None], error[None], *origin)
 
     def _halved(self, boxes: _Boxes, axes: Array) -> _Boxes:
         parts = []
@@ -163,7 +167,8 @@ class Subdivision:
             halves = np.moveaxis(np.concatenate([both[..., :size], both[..., size:]]), -1, 2 + axis)
             error = (own.error + rounding(size) * sizes + TINY * (sizes > 0)) * (1 + EPS)
             cells = _half_cells(own.levels, own.numbers, np.full(len(error), axis))
-            parts.append(_Boxes(*cells, halves, np.tile(error, (2, 1)), np.tile(own.terms, 2)))
+            inherited = np.tile(error, (2, 1)), np.tile(own.terms, 2), np.zeros(len(halves), bool)
+            parts.append(_Boxes(*cells, halves, *inherited))
         return _joined(parts)
 
     @staticmethod
@@ -178,7 +183,7 @@ class Subdivision:
     def _lagrangian(
         self, c: Array, error: Array, walls: Array, slips: Array, free: Array
     ) -> tuple[Array, Array]:
-        """Multipliers are fitted to the slopes along the `free` axes; any that are signed will do."""
+        """Multipliers are fitted to the slopes along the `free` axes; any signed ones will do."""
         crossed = self.is_equality | (self._lower(walls, slips) < 0)
         normals = np.nan_to_num(walls @ self.linear) * crossed[..., None] * free[:, None]
         lengths = nonzero_or_one(np.linalg.norm(normals, axis=2))
@@ -216,11 +221,9 @@ class Subdivision:
         if self.width > 1:
             matrix, slips = self._turned(flat[:, :count], boxes.error[:, :count])
             c, error = matrix[:, 0, 0], slips[:, 0, 0]
-        lower, inside, outside = (
-            self._lower(c, error),
-            np.ones(len(c), bool),
-            np.zeros(len(c), bool),
-        )
+        lower = self._lower(c, error)
+        inside: Any = np.ones(len(c), bool)
+        outside: Any = np.zeros(len(c), bool)
         if self.limits:
             walls, wall_errors = flat[:, count:], boxes.error[:, count:]
             missed = self._lower(-walls, wall_errors) > 0
@@ -273,20 +276,20 @@ class Subdivision:
     def _axes(self, c: Array) -> Array:
         return (np.abs(c) @ self.curved).argmax(axis=1) if self.n > 1 else np.zeros(len(c), int)
 
-    def run(self, check: Callable[[], None]) -> Finding:
+    def run(self) -> Finding:
         """A margin of 0 or -inf."""
         boxes = self._expanded(((0, 0),) * self.n)
         degree = max(p.degree for _, p, _ in self.terms)
         allowed = WORK + 8 * EXPANSION_WORK * degree * (1 + len(self.functions))
         while self.work < allowed and boxes.levels.max() < MAX_LEVEL:
-            check()
+            self.check()
             with np.errstate(all="ignore"):
                 done, inside, c, error = self._examined(boxes)
             if self.n == 1 and self.functions:
                 ends = (boxes.numbers[:, 0] == 0) | (
                     (boxes.numbers[:, 0] + 1) >> boxes.levels[:, 0].astype(object) > 0
                 )
-                for k in np.flatnonzero(ends & ~done & (boxes.levels[:, 0] > 8)):
+                for k in np.flatnonzero(ends & ~done & (boxes.levels[:, 0] > 8)).tolist():
                     done[k] = self._touches_zero(boxes.cell(k))
             if done.all():
                 return Finding(0.0)
@@ -295,22 +298,15 @@ class Subdivision:
             fine = (boxes.levels >= FINE).sum(axis=1) >= np.count_nonzero(np.array(self.shape) > 1)
             negative = (c[:, 0] + error < 0) & (fine | (inside & ((plain < 0) | (self.width > 1))))
             # A model that is constant to within its own rounding will never be positive.
-            flat = (
-                (sizes <= 4 * error)
-                & (error <= ROUNDED * boxes.terms)
-                & (boxes.terms <= 1e3 * sizes / ROUNDED)
-            )
-            if (negative | flat).any():
-                k = int(
-                    np.argmin(
-                        np.where(negative | flat, c[:, 0] / nonzero_or_one(boxes.terms), np.inf)
-                    )
-                )
-                return Finding(-math.inf, list(frame_of(self.box, boxes.cell(k)).center))
-            boxes = self._refined(boxes, c, error, check)
+            flat = boxes.fresh & (sizes <= 4 * error) & (error <= ROUNDED * boxes.terms)
+            if (failed := negative | flat).any():
+                depths = np.where(failed, c[:, 0] / nonzero_or_one(boxes.terms), np.inf)
+                cell = boxes.cell(int(depths.argmin()))
+                return Finding(-math.inf, list(frame_of(self.box, cell).center))
+            boxes = self._refined(boxes, c, error)
         return Finding(-math.inf)
 
-    def _refined(self, boxes: _Boxes, c: Array, error: Array, check: Callable[[], None]) -> _Boxes:
+    def _refined(self, boxes: _Boxes, c: Array, error: Array) -> _Boxes:
         walls, count = self._flat(boxes)[:, len(self.cells) :], len(self.cells)
         sizes = np.abs(walls).sum(axis=2)
         coarse = ~(error <= np.abs(c[:, 0]) / 4) | (boxes.error[:, count:] > sizes / 100).any(
@@ -338,6 +334,6 @@ class Subdivision:
             axes = np.where(self.truncated.any() & (error > ROUNDED * boxes.terms), widest, axes)
             levels, numbers = _half_cells(boxes.levels[coarse], boxes.numbers[coarse], axes[coarse])
             for pair in zip(levels.tolist(), numbers):
-                check()
+                self.check()
                 parts.append(self._expanded(tuple(zip(*pair))))
         return _joined(parts)

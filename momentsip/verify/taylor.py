@@ -182,7 +182,9 @@ def _degree(e: sp.Basic) -> int:
 
 
 class Enclosure:
-    """An expression in t, or in symbols that are polynomials in t. Use it within `series_precision(self.degree)`.
+    """An expression in t, or in symbols that are polynomials in t.
+
+    Use it within `series_precision(self.degree)`.
 
     Attributes
     ----------

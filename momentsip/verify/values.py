@@ -154,7 +154,7 @@ class Values:
         return out
 
     def gradient(self, formula: Formula, count: int | None = None) -> dict[int, Number]:
-        """The derivatives that are not zero, by position; with `count`, only of the first so many."""
+        """The derivatives that are not zero, by position; with `count`, of the first so many."""
         count, parts = len(self.point) if count is None else count, defaultdict(list)
         for m, c in _terms(formula):
             for v, k in powers(m):

@@ -9,7 +9,7 @@ from momentsip.algebra import bases
 from momentsip.algebra.exact import to_float
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.nodes import standard_nodes
-from momentsip.algebra.parse import Parser, expression, polynomial
+from momentsip.algebra.parse import expression, polynomial
 from momentsip.algebra.roots import local_minima, series_roots, solution_set, univariate
 from momentsip.algebra.series import Jet, Series
 
@@ -30,10 +30,6 @@ def random_expression(seed):
 def test_the_tree_walk_agrees_with_expansion(seed):
     e = random_expression(seed)
     assert expression(polynomial(e, VARIABLES), VARIABLES) == sp.expand(e)
-
-
-def test_floats_count_as_the_rationals_that_they_are():
-    assert str(Parser([a])(0.1 * a).coefficient(0)) == "3602879701896397/36028797018963968"
 
 
 @given(seeds, st.booleans())

@@ -74,8 +74,9 @@ def test_refuted(f, method):
     assert exact.subs(t, R(Fraction(found.counterexample))).evalf(100) < 0
 
 
-def test_floats_are_the_rationals_that_they_are():
-    assert ms.certify_nonnegative(R(1, 10) * t - 0.1 * t**2, UNIT).counterexample == 1
+def test_floats_are_read_as_in_a_problem():
+    assert ms.certify_nonnegative(R(1, 10) * t - 0.1 * t**2, UNIT)
+    assert ms.certify_nonnegative(R(1, 10) * t - 0.100000000000001 * t**2, UNIT).counterexample == 1
 
 
 @pytest.mark.parametrize(

@@ -185,14 +185,14 @@ def test_the_point_is_feasible_for_the_users_own_polynomial():
     assert sp.integrate(p, (t, 0, 2)) >= R(certificate.bound)
 
 
-def test_floats_are_stated_as_the_rationals_that_they_are(tmp_path):
+def test_floats_are_stated_as_solve_reads_them(tmp_path):
     problem = least(a, ms.ForAll(ms.Ball([t], 0, 0.1), sp.Abs(t - 0.3) <= a + 0.6))
     problem.solve().certify().save(tmp_path / "proof.json")
     stated = json.loads((tmp_path / "proof.json").read_text())["statement"]["constraints"]
     constants = {Fraction(c["nonnegative"]["1"]) for c in stated}
-    assert constants == {Fraction(0.6) + Fraction(0.3), Fraction(0.6) - Fraction(0.3)}
+    assert constants == {Fraction(9, 10), Fraction(3, 10)}
     ((ball,),) = stated[0]["for_all"]["union"]
-    assert Fraction(ball["nonnegative"]["1"]) == Fraction(0.1) ** 2
+    assert Fraction(ball["nonnegative"]["1"]) == Fraction(1, 100)
 
 
 def test_names_are_made_plain_and_assumptions_are_stated():

@@ -209,4 +209,5 @@ def test_checking_a_file_imports_no_solver_and_no_floating_point_library():
     assert "momentsip.verify.exact" in seen
     assert not {name.split(".")[0] for name in seen} & {"numpy", "scipy", "sympy", "picos"}
     outside = {n for n in seen if n.startswith("momentsip.") and ".certify." not in n}
-    assert outside == {"momentsip.__main__", "momentsip.algebra.exact", "momentsip.errors"}
+    allowed = ("__main__", "algebra.exact", "errors", "verify.exact", "verify.identities")
+    assert outside == {f"momentsip.{name}" for name in allowed}

@@ -228,7 +228,7 @@ def test_empty_set_warns():
 @pytest.mark.parametrize(
     ("constraint", "text"),
     [
-        (ms.ForAll(LINE, x >= 1 / (t - 0.3)), "near t = 0.3"),
+        (ms.ForAll(LINE, x >= 1 / (t - 0.3)), "pole inside"),
         (ms.ForAll(LINE, x >= sp.log(t)), "real and finite"),
         (ms.ForAll(LINE, sp.sin(x * t) >= t), "not affine"),
         (ms.ForAll(ms.Ball([t, u]), x >= t), "one variable"),

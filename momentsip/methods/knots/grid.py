@@ -9,7 +9,6 @@ from numpy.polynomial import polynomial as monomials
 
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import rational, to_float
-from momentsip.budget import Budget
 from momentsip.certify.knots import UNDERFLOW, Interpolation, TaylorModels
 from momentsip.certify.stretches import Stretch, stretches_of
 from momentsip.errors import ModelError
@@ -86,6 +85,7 @@ class Grid:
         model = verifier.statement.model
         self.model, self.rule, self.budget = model, rule, settings.budget
         self.inequalities = [*filter(_is_inequality, verifier.statement.constraints)]
+        stretches = [*map(self._stretches, self.inequalities)]
         self.compiled = compile_linear(verifier, enclose, False, lambda c: not _is_inequality(c))
         for maker, _, _ in self.compiled.pieces:
             raise ModelError(
@@ -96,7 +96,9 @@ class Grid:
         self.columns: list[Columns] = []
         labels = []
         for group, r in enumerate(self.inequalities):
-            own = self._read(r, bounds, self.budget)
+            with naming(model, r.source):
+                rest = r.index[0], self.compiled.unknowns, bounds, self.budget.check
+                own = [Columns(s, *rest) for s in stretches[group]]
             self.columns += own
             labels += [(group, r.source)] * len(own)
             if not own and r.source not in self.compiled.empty:
@@ -112,13 +114,10 @@ class Grid:
         self._make_finite()
         self._make_useful()
 
-    def _read(self, r: Constraint, bounds: DerivativeBounds, budget: Budget) -> list[Columns]:
+    def _stretches(self, r: Constraint) -> list[Stretch]:
         assert r.domain is not None
         with naming(self.model, r.source):
-            return [
-                Columns(s, r.index[0], self.compiled.unknowns, bounds, budget.check)
-                for s in stretches_of(r.cells[0, 0], r.domain)
-            ]
+            return stretches_of(r.cells[0, 0], r.domain)
 
     def __len__(self) -> int:
         return len(self.owner)

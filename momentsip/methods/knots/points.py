@@ -161,19 +161,20 @@ def _polished(
         found = polish(
             scaled.program.cost, blocks, w, list(places.s[moves, None, None]), rows, weights
         )
-    return found and found[0]
+    return found[0] if found else None
 
 
 def sharpened(grid: Grid, scaled: Conditioned, x: Array) -> tuple[Array, Places] | None:
     """The optimum near x, on which the unknowns are centred, and its active places."""
     places, tight = active_places(grid, x, grid.slack(x)), _tight_rows(grid, scaled, x)
-    w: Array | None = np.zeros(len(x))
+    w = np.zeros(len(x))
     if not 0 < len(places.s) <= 2 * len(x) + 2:
         return None
     for _ in range(POLISHINGS):
-        if (w := _polished(grid, scaled, places, tight, w)) is None or not np.abs(w).max() < 1:
+        found = _polished(grid, scaled, places, tight, w)
+        if found is None or not np.abs(found).max() < 1:
             return None
-        last, places = places, _followed(grid, places, scaled.outer(w))
+        w, last, places = found, places, _followed(grid, places, scaled.outer(found))
         if (last.pieces == places.pieces).all():
             break
     return w, places

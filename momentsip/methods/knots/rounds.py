@@ -81,7 +81,7 @@ class Rounds(Strategy[float | None, float]):
         yield Point(x, contacts=[index_point(self.grid, site) for site in sites], numerical=True)
 
     def _offer(self, scaled: Conditioned, x: Array, slack: Slack) -> bool:
-        """Whether x meets the knots' conditions, or nearly, and if it is the best yet, is accepted."""
+        """Whether x nearly meets the knots' conditions and, if it is the best yet, is accepted."""
         grid, point, ledger = self.grid, np.append(x, 1.0), self.ledger
         terms = nonzero_or_one(grid.largest(grid.models.sizes @ np.abs(point)))
         if not (violation := (-slack.lower / terms).max(initial=0)) <= NO_MARGIN:

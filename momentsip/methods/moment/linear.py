@@ -208,8 +208,8 @@ class Hierarchy(Strategy[Attempt, Round]):
             if enough < ledger.upper or self._wants_digits:
                 found.extend((s, trial) for s in side.claim(trial, enough, thorough))
 
+        best = current.first
         try:
-            best = current.first
             self.progress.guess(
                 current.value, current.scaled.outer(best.w), current.solved.conic.error, True
             )
@@ -233,8 +233,11 @@ class Hierarchy(Strategy[Attempt, Round]):
         finally:
             node.form.focus = current.tight(current.first, LOOSE).points
             self.missed += side.missed
-            for solution, trial in found:
-                if solution is ledger.best:
+            if (solution := ledger.best) is not None:
+                own = [trial for other, trial in found if other is solution]
+                if not own and ledger.closed and current.is_near(best, solution.x):
+                    own = [best]  # the point is an earlier round's, but the bound is this one's
+                for trial in own:
                     solution.active = current.active_sets(trial, ledger.lower, dual.support)
 
     def _trials(self, current: Round) -> Iterator[Trial]:
@@ -380,9 +383,9 @@ class Hierarchy(Strategy[Attempt, Round]):
 
     def densify(self, node: Attempt, current: Round) -> list[Attempt] | None:
         plan, (task, _) = next(node.stronger, None), node.done[0]
-        return plan and [
-            Attempt(node.form, node.order, plan, node.stronger, task, done=node.done[:1])
-        ]
+        if plan is None:
+            return None
+        return [Attempt(node.form, node.order, plan, node.stronger, task, done=node.done[:1])]
 
     def reformulate(self, node: Attempt, current: Round) -> list[Attempt] | None:
         for k, build in enumerate(self.builds):

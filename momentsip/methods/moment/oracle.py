@@ -134,7 +134,7 @@ class Oracle:
     def enclose(self, region: Region, spans: list[Interval], frame: Frame) -> list[Interval] | None:
         bounds = find_bounds(region)
         if bounds is None or region.n == 1:
-            return bounds and spans
+            return spans if bounds else None
         polys = (*bounds.rest.inequalities, *bounds.rest.equalities)
         multistart = Multistart(make_domain(bounds, frame))
         if not len(multistart.samples):

@@ -121,7 +121,7 @@ class PointSearch:
                 )
             self._seen[key] = best
         solution = self._seen[key]
-        return solution and Found(solution, self.block.domain.frame.inner(floats), floats)
+        return Found(solution, self.block.domain.frame.inner(floats), floats) if solution else None
 
     def _at(self, inner: Array, expected: float = math.inf) -> Found | None:
         frame = self.block.domain.frame
@@ -232,14 +232,8 @@ class PointSearch:
         best = [short_fraction(v, 10**6) for v in self.found[0].own.tolist()]
         bases = [best, [rational(0)] * len(best)] if any(best) else [best]
         known, frame = self.found, self.block.domain.frame
-        self.offer(
-            dict.fromkeys(
-                map(
-                    tuple,
-                    low_points(self.block.piece.region, self.numerator, self.denominator, bases),
-                )
-            )
-        )  # type: ignore[arg-type]
+        low = low_points(self.block.piece.region, self.numerator, self.denominator, bases)
+        self.offer({tuple(point): point for point in low}.values())
         if self.upper < before - self.ledger.allowance(before) / 2:
             self.search([], 0)
             return

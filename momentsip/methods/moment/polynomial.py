@@ -186,13 +186,14 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         branch, target = node.branch, self.progress.target
         open_ended = not node.block.domain.bounded or node.block.domain.infinity is not None
         if open_ended and relaxed and relaxed.solved.usable and math.isfinite(target):
-            if branch.blurred or relaxed.level > target - NEARLY * self.ledger.allowance(target):
+            near = relaxed.level > target - NEARLY * self.ledger.allowance(target)
+            if branch.blurred or near:
                 branch.claim_exactly(node.block, node.order)
         return [] if branch.settled else None
 
     def densify(self, node: Attempt, relaxed: Relaxed | None) -> list[Attempt] | None:
         plan = next(node.stronger, None)
-        return plan and [replace(node, plan=plan)]
+        return [replace(node, plan=plan)] if plan else None
 
     def homogenize(self, node: Attempt, relaxed: Relaxed | None) -> list[Attempt] | None:
         branch = node.branch
@@ -201,7 +202,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         ):
             return None
         block = branch.spherical_block()
-        return block and self.attempt(branch, node.order, block)
+        return self.attempt(branch, node.order, block) if block else None
 
     def split(self, node: Attempt, relaxed: Relaxed | None) -> list[Attempt] | None:
         if (

@@ -45,7 +45,7 @@ class BlockSites:
     def rows(self, sites: Sequence[Site]) -> Array:
         rows, owners = np.zeros((len(sites), self.width)), np.array([i for i, _ in sites])
         for i in np.unique(owners):
-            own = np.flatnonzero(owners == i)
+            own = np.flatnonzero(owners == i).tolist()
             rows[own] = self.blocks[i].rows(np.array([sites[k][1] for k in own]))
         return rows
 
@@ -208,7 +208,8 @@ class FeasibleSide:
         origin = trial
         for share in shares:
             step, margins = self._step(trial, share)
-            if (last := self._tried.get(origin)) and all(a <= 2 * b for a, b in zip(margins, last)):
+            last = self._tried.get(origin)
+            if last and all(a <= 2 * b for a, b in zip(margins, last)):
                 continue
             self._tried[origin] = margins
             w = trial.w + step
@@ -262,9 +263,9 @@ class FeasibleSide:
         if open_ended:
             yield self._submit(x, self._short(trial), own, search=True)
         own += [certificate(current.solved, i) for i in self.certified]
-        yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
         step = self._step(trial, MARGINS[0])[0]
         yield self._submit(x, self._neighbour(trial.w, step), own, trial=self._moved(trial, step))
+        yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
 
     def is_promising(self, trial: Trial) -> bool:
         """Whether local search has found nothing but small violations."""

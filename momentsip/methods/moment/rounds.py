@@ -227,6 +227,10 @@ class Round:
         terms = mm(abs(self.scaled.transform), np.append(np.abs(w).max(initial=0) + 0 * x, 1))
         return settle(self.sip, np.where(np.abs(x) < 4 * EPS * terms[:-1], 0.0, x))
 
+    def is_near(self, trial: Trial, x: Array) -> bool:
+        own, sizes = self.unknowns(trial.w)[: len(x)], self.scaled.sizes[: len(x)]
+        return bool((np.abs(own - x) <= TIGHT * np.maximum(np.abs(x), sizes)).all())
+
     def _multipliers(self, w: Array, support: Support) -> tuple[Array, bool]:
         """Weights on the support, and whether they give the cost."""
         (rows, free), cost = support.rows(self.program), self.program.cost[:-1]
