@@ -45,6 +45,20 @@ def rounding(operations: Any) -> Any:
     return (operations + 2) * EPS
 
 
+def accurate_sums(groups: Array, values: Array) -> tuple[Array, Array]:
+    """The sum of the values in each group, and a bound on its error, however long the group is.
+
+    Each value is split at a power of two so large that the high parts add up exactly (Rump, Ogita
+    and Oishi, *Accurate floating-point summation*).
+    """
+    shift = np.ldexp(4.0, np.frexp(np.bincount(groups, np.abs(values)))[1])[groups]
+    high = (shift + values) - shift
+    low = values - high
+    sums = np.bincount(groups, high) + np.bincount(groups, low)
+    slips = rounding(np.bincount(groups)) * np.bincount(groups, np.abs(low))
+    return sums, EPS * np.abs(sums) + slips
+
+
 def ball(middle: Rational, radius: Rational) -> Number:
     return arb(middle) + arb(0, radius) if radius else middle
 

@@ -7,6 +7,7 @@ of degree 49 has monomial coefficients near 5e17 that cancel to size one.
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby
@@ -205,6 +206,20 @@ class Poly:
             return part
 
         return Poly.sum(image(m, c) for m, c in self.terms.items()) if values else self
+
+    def along(self, variable: int, change: Callable[[fmpq_poly], fmpq_poly]) -> Poly:
+        """Under a linear map of the polynomials in one variable."""
+        lines: dict[Monomial, dict[int, Rational]] = {}
+        for m, c in self.terms.items():
+            start, stop = bisect_left(m, variable), bisect_right(m, variable)
+            lines.setdefault(m[:start] + m[stop:], {})[stop - start] = c
+        out = {}
+        for rest, line in lines.items():
+            image = change(fmpq_poly([line.get(k, 0) for k in range(max(line) + 1)]))
+            at = bisect_left(rest, variable)
+            for k, c in enumerate(image.coeffs()):
+                out[rest[:at] + (variable,) * k + rest[at:]] = c
+        return Poly(out)
 
     def cleared(
         self, variable: int, numerator: Poly, denominator: Poly, degree: int | None = None

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from flint import fmpq
+from flint import fmpq, fmpq_poly
 
 from momentsip.algebra.dense import Array, nonzero_or_one
 from momentsip.algebra.exact import (
@@ -15,11 +15,14 @@ from momentsip.algebra.exact import (
     Poly,
     Rational,
     check_dense_degree,
-    from_univariate,
     rational,
     to_float,
     univariate,
 )
+
+
+def _composed(inner: fmpq_poly, p: fmpq_poly) -> fmpq_poly:
+    return p(inner)
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,10 @@ class Frame:
         """A polynomial in y, written in u."""
         if poly.degree > FEW_FACTORS and (moved := poly.variables & self._images.keys()):
             check_dense_degree(poly.degree)
-            if len(poly.variables) == 1:
-                (j,) = moved
-                return from_univariate(univariate(poly)(univariate(self._images[j])), j)
+            if len(moved) <= FEW_FACTORS:
+                for j in moved:
+                    poly = poly.along(j, partial(_composed, univariate(self._images[j])))
+                return poly
         return poly.substitute(self._images)
 
     def outer(self, u: Array) -> Array:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from flint import fmpq_poly, fmpz_poly
 from numpy.polynomial import chebyshev as cheb
 
 from momentsip.algebra.dense import Array, as_dense
-from momentsip.algebra.exact import Poly, chebyshev_polynomial
+from momentsip.algebra.exact import Poly, rational
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.parse import expression
 from momentsip.algebra.roots import series_roots
@@ -19,15 +21,24 @@ from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
 
 
-def exact_basis(frame: Frame, row: Array) -> Poly:
-    """A product of Chebyshev polynomials on the frame's box, in the outer variables."""
-    inward = {
-        j: (Poly.variable(j) - c) * (1 / r if r else 0)
-        for j, (c, r) in enumerate(zip(frame.center, frame.radius))
-        if row[j]
-    }
-    factors = (chebyshev_polynomial(int(row[j]), j).substitute(inward) for j in inward)
-    return math.prod(factors, start=Poly.constant(1))
+def _in_powers(p: fmpq_poly) -> fmpq_poly:
+    terms = (fmpz_poly.chebyshev_t(k) * c for k, c in enumerate(p.numer().coeffs()) if c)
+    return fmpq_poly(sum(terms, fmpz_poly()), p.denom())
+
+
+def from_chebyshev(p: Poly) -> Poly:
+    """The inverse of `Poly.chebyshev_terms`."""
+    for j in p.variables:
+        p = p.along(j, _in_powers)
+    return p
+
+
+def exact_series(frame: Frame, rows: Array, coefficients: Iterable[Any]) -> Poly:
+    """A sum of products of Chebyshev polynomials on the frame's box, in the outer variables."""
+    monomials = (tuple(np.repeat(np.arange(len(row)), row).tolist()) for row in rows)
+    p = from_chebyshev(Poly(dict(zip(monomials, map(rational, coefficients)))))
+    scales = [1 / r if r else r for r in frame.radius]
+    return Frame(tuple(-c * s for c, s in zip(frame.center, scales)), tuple(scales)).pull(p)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,9 +77,7 @@ class Polynomial:
     def as_expr(self) -> sp.Expr:
         """The expanded SymPy expression, with enough digits to survive cancellation."""
         coefficients = as_dense(self._series.coefficients)[:, 0].tolist()
-        poly = Poly.sum(
-            exact_basis(self._frame, r) * c for r, c in zip(self._series.rows(), coefficients)
-        )
+        poly = exact_series(self._frame, self._series.rows(), coefficients)
         center, radius = self._frame.floats
         growth = math.log10(2.5 * (1 + np.max(np.abs(center) / np.where(radius, radius, np.inf))))
         lost = self.degree * growth

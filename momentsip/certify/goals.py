@@ -20,7 +20,7 @@ from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, log2
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.framing import guess_frame
-from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.polynomial import from_chebyshev
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, is_finite
 from momentsip.algebra.series import Series
@@ -112,11 +112,7 @@ class Goal:
 
     def written_out(self, p: Poly) -> Poly:
         """A polynomial of the search in the user's variables."""
-        if self.chebyshev:
-            n = len(self.outward)
-            rows = ((np.bincount(np.array(m, int), minlength=n), c) for m, c in p.terms.items())
-            p = Poly.sum(exact_basis(Frame.identity(n), row) * c for row, c in rows)
-        return p.substitute(self.outward)
+        return (from_chebyshev(p) if self.chebyshev else p).substitute(self.outward)
 
 
 def unit_scale(size: Rational) -> Rational:

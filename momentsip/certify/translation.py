@@ -13,7 +13,7 @@ from flint import fmpq
 
 from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, degree_in
 from momentsip.algebra.parse import Parser
-from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.polynomial import exact_series
 from momentsip.certify.reading import MAX_NAME
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable, Space
@@ -203,7 +203,7 @@ class Translator:
             rows = self.unknowns.rows(space)
             terms: dict[Monomial, dict] = {_monomial(row): {} for row in rows.tolist()}
             for i, row in enumerate(rows, span.start):
-                for m, c in exact_basis(self.unknowns.frames[space], row).terms.items():
+                for m, c in exact_series(self.unknowns.frames[space], row[None], [1]).terms.items():
                     terms[m][(i,)] = c
             forms[span] = map(Poly, terms.values())
         return forms

@@ -117,7 +117,9 @@ def _turned(p: ConicProgram, s: ConicSolution, enough: float, budget: Budget) ->
         left = p.dual_residual(trial := replace(s, y=s.y - v, duals=duals))
         if not np.abs(left).sum() < np.abs(r).sum():
             break
-        s, r = trial, left
+        s, r, slowed = trial, left, np.abs(left).sum() > np.abs(r).sum() / 2
+        if slowed:
+            break
     return s
 
 

@@ -24,7 +24,7 @@ from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Poly, Rational, from_univariate
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.parse import Parser, expression, number, polynomial, rationalized, to_sympy
-from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.polynomial import exact_series
 from momentsip.errors import ModelError, ProblemTooLargeError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable, Space
 from momentsip.model.integrals import basis_integrals
@@ -124,9 +124,7 @@ class Layout:
             inward = fmpq_poly([-frame.center[0], 1]) / frame.radius[0]
             p = from_univariate(_clenshaw(coefficients)(inward), 0)
         else:
-            terms = zip(self.rows(space), coefficients)
-            p = Poly.sum(exact_basis(Frame.identity(n), row) * c for row, c in terms if c)
-            p = frame.inverse.pull(p)
+            p = exact_series(frame, self.rows(space), coefficients)
         for j in np.repeat(np.arange(n), list(map(int, atom.args[1]))):
             p = p.diff(int(j))
         return p

@@ -28,6 +28,7 @@ from momentsip.model.relations import Condition, convex_kink, nodes
 from momentsip.model.statement import Model, Requirement
 from momentsip.model.unknowns import is_unknown_atom
 from momentsip.reductions.squares import (
+    DOMINANCE,
     NotConvex,
     Square,
     as_squares,
@@ -191,6 +192,10 @@ class Epigraph:
         affine = Poly({m: c for m, c in q.terms.items() if len(m) < 2})
         if (q := q - affine) and not is_plainly_convex(q):
             self.doubt = ROUNDED_SQUARES
+        if self._near is None and not self.doubt and affine.variables <= q.variables:
+            # At its minimum, which leaves no slopes of rounding size to spoil the scaling
+            drops = (affine.coefficient(v) ** 2 / q.coefficient(v, v) for v in affine.variables)
+            return Poly.constant(affine.coefficient() - sum(drops, rational(0)) / (4 * DOMINANCE))
         if self._near is None or not q:
             return affine
         used = sorted(q.variables)

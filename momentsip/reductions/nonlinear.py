@@ -19,7 +19,7 @@ import sympy as sp
 from momentsip.algebra.dense import Array, as_dense
 from momentsip.algebra.exact import Poly, to_float
 from momentsip.algebra.parse import rationalized
-from momentsip.algebra.polynomial import exact_basis
+from momentsip.algebra.polynomial import exact_series
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, Interval, is_finite
 from momentsip.errors import ModelError
@@ -180,7 +180,11 @@ def _with_named_roots(model: Model) -> tuple[Model, list[str]]:
 
 
 def _interpolated(
-    piece: Piece, column: int | sp.Expr, symbols: Sequence[sp.Symbol], spans: Sequence[Interval]
+    piece: Piece,
+    column: int | sp.Expr,
+    symbols: Sequence[sp.Symbol],
+    spans: Sequence[Interval],
+    check: Callable[[], None],
 ) -> Iterator[tuple[list[Interval], Poly, float]]:
     """Cells that cover the box, each with a column as one polynomial and its relative error."""
     data = {p.function: poly for p, poly in piece.parts.items() if p.unknown == column}
@@ -193,7 +197,9 @@ def _interpolated(
     box = Region(len(used)).within(spans[j] for j in used)
     parts = {Part((0, 0), k, f): one for k, f in enumerate(data)}
     functions = Piece(box, parts, tuple(map(Poly.variable, range(box.n))), one, one)
-    maker = BlockMaker([symbols[j] for j in used], Unknowns(tuple(sp.Dummy() for _ in data)), -1)
+    maker = BlockMaker(
+        [symbols[j] for j in used], Unknowns(tuple(sp.Dummy() for _ in data)), -1, check=check
+    )
     back = {k: Poly.variable(j) for k, j in enumerate(used)}
     bounds = find_bounds(box)
     assert bounds is not None
@@ -207,10 +213,10 @@ def _interpolated(
                 "problem needs. Split the set where it is not smooth, with A | B."
             )
         frame, table = block.domain.frame, as_dense(block.data.coefficients)
-        basis = [exact_basis(frame, row).substitute(back) for row in block.data.rows()]
         total = plain
         for factor, column in zip(data.values(), table.T.tolist()):
-            total += factor * Poly.sum(b * c for b, c in zip(basis, column))
+            check()
+            total += factor * exact_series(frame, block.data.rows(), column).substitute(back)
         own = dict(zip(used, ((c - r, c + r) for c, r in zip(frame.center, frame.radius))))
         cell = [own[j] if own.get(j, spans[j]) != spans[j] else WHOLE for j in range(len(symbols))]
         yield cell, total, error
@@ -242,7 +248,11 @@ def _upper_levels(ledger: Ledger, enclose: Enclose) -> Iterator[UpperLevel]:
         if not getattr(find_bounds(root.piece.region), "finite", True):
             bound_region(root.piece.region, enclose)  # the ledger learns what this finds
         for whole in boxed(root):
-            cells = list(_interpolated(whole.piece, CONSTANT.unknown, variables, whole.box))
+            cells = list(
+                _interpolated(
+                    whole.piece, CONSTANT.unknown, variables, whole.box, ledger.lemmas.check
+                )
+            )
             for part, numerator in _on_cells(ledger, whole, cells):
                 walls = (
                     g
@@ -272,7 +282,8 @@ def _semi_infinite(
     for piece, symbols in ledger.lifted.bounds.cuts.joints(c, spans):
         if (bounds := find_bounds(piece.region.within(spans))) is None:
             continue
-        for cell, slack, error in _interpolated(piece, PLAIN.unknown, symbols, bounds.spans):
+        cells = _interpolated(piece, PLAIN.unknown, symbols, bounds.spans, ledger.lemmas.check)
+        for cell, slack, error in cells:
             region = piece.region.within(cell)
             if (
                 own := bounds if region == piece.region else find_bounds(region.within(spans))

@@ -14,6 +14,7 @@ from momentsip.algebra.dense import Array, least_squares, nonzero_or_one
 from momentsip.algebra.exact import Poly, Rational, rational, to_float
 
 EXACT_VARIABLES = 30  # up to here, elimination in rationals takes milliseconds
+DOMINANCE = rational(2) ** -7  # a plainly convex form is at least this times its diagonal
 ROUNDING = 1e-13  # of the terms that cancelled: data made in floating point is no closer
 
 
@@ -112,6 +113,7 @@ def as_squares(q: Poly, shift: float = 0.0) -> tuple[list[Square], Poly]:
         base = _affine(row / (pivot if exact else root), variables)
         residuals.append(Square.of(pivot, base) if exact else Square(rational(1), base))
         form = form - np.outer(row, row / pivot)
+        form[j] = form[:, j] = 0 * pivot  # not what rounding leaves of it
         terms += np.outer(*[np.abs(floats(row)) / root] * 2)
     lengths = np.sqrt(terms.diagonal())
     noise = np.abs(floats(form)) <= 10 * ROUNDING * np.maximum(terms, np.outer(lengths, lengths))

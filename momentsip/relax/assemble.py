@@ -270,7 +270,7 @@ class Solved:
         return self.assembly.parts[i].functional(self.conic.z[self.assembly.spans[i]])
 
     def mass(self, i: int) -> float:
-        """The total weight of block i's measure: the multiplier of violating it."""
+        """The total weight of block i's measure: what a unit of margin in it costs."""
         unit = self.assembly.sip.blocks[i].unit
         moments = self.moments(i)
         if self.assembly.sip.blocks[i].vanishes_at_centre:  # then it has no moment of 1

@@ -99,7 +99,11 @@ def certificate(solved: Solved, i: int, strict: bool = False, regular: bool = Fa
 
 
 def adapted(solved: Solved, i: int, x: Array, margin: float, budget: Budget) -> Putinar:
-    """For block i at an x near the solution, where its slack is at least twice the margin."""
+    """For block i at an x near the solution, whose slack equals the margin at the active points.
+
+    The certificate is for the slack less the margin. That vanishes where the old one did, so the
+    Gram matrices keep their rank.
+    """
     part = solved.assembly.parts[i]
     unit = part.placed(part.block.unit)
     slack = part.values(mm(part.coefficients, np.append(x, 1.0))[:, None] - margin * unit)[:, 0]

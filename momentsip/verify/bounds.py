@@ -17,7 +17,7 @@ from momentsip.model.even_powers import EvenPowers, read_even_powers
 from momentsip.model.exact import Formula, Statement, Subproblem
 from momentsip.model.pieces import CONSTANT, Piece
 from momentsip.verify import numerical
-from momentsip.verify.boxes import magnitude, padded, proved_bounds, upper_bound
+from momentsip.verify.boxes import padded, proved_bounds, upper_bound
 from momentsip.verify.claims import Bound, Curve, Lemma, Linearized, Restrict, Split, Sublevel
 from momentsip.verify.cuts import Cuts, deficit
 from momentsip.verify.goals import Goal
@@ -208,8 +208,7 @@ class Bounds:
             if excess.piece.is_polynomial and excess.polynomial is None:
                 doubt = numerical.NO_PROOF  # rounded far below a double, but x has no bounds
             else:
-                size = magnitude(claim.numerator, box) or claim.numerator.norm()
-                shift, rough = deficit(excess, size, self.lemmas)
+                shift, rough = deficit(excess, claim.numerator, self.lemmas)
                 if not (least := self._least_denominator(node, box)):
                     raise Refused
                 loss, doubt = float_above(shift / least), doubt or rough

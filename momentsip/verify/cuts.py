@@ -16,6 +16,7 @@ import sympy as sp
 
 from momentsip.algebra.balls import Number, is_exact, middle_and_radius, nearest
 from momentsip.algebra.exact import ONE, Poly, Rational, rational, to_float
+from momentsip.algebra.frame import Frame
 from momentsip.algebra.parse import expression
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, contains
@@ -53,12 +54,15 @@ class Joint(NamedTuple):
     symbols: list[sp.Symbol]
 
 
-def deficit(goal: Goal, size: Rational, lemmas: Lemmas) -> tuple[Rational, str]:
-    """How much must be added to a slack that is nearly nonnegative, with any doubt."""
+def deficit(goal: Goal, approximation: Poly, lemmas: Lemmas) -> tuple[Rational, str]:
+    """What must be added to an approximation's error to make it nonnegative, and any doubt."""
     if (slack := goal.polynomial) is not None:
         if (most := upper_bound(-slack, goal.box or [])) is None:
             raise Refused
         return max(most, rational(0)), ""
+    if not goal.bounded or goal.box is None:
+        raise Refused
+    size = sum(map(abs, Frame.of_box(goal.box).pull(approximation).chebyshev_terms().values()))
     try:
         for shift in (size * rational(share) for share in SHIFTS):
             if (found := goal.plus(ONE * shift).prove((), lemmas)).holds:
@@ -70,7 +74,7 @@ def deficit(goal: Goal, size: Rational, lemmas: Lemmas) -> tuple[Rational, str]:
         doubt = MANY_VARIABLES
     except NoEnclosure:
         doubt = CALLABLE
-    if not goal.bounded or len(goal.index) != len(goal.piece.coordinates):
+    if len(goal.index) != len(goal.piece.coordinates):
         raise Refused
     least = min(numerical.values(goal, []), default=0.0)
     return 2 * rational(max(-least, 0.0)) + size * rational(SHIFTS[0]), doubt
@@ -184,7 +188,7 @@ class Cuts:
             if piece.is_polynomial and excess.polynomial is None:
                 doubt = numerical.NO_PROOF  # rounded far below a double, but x has no bounds
             else:
-                shift, rough = deficit(excess, magnitude(cut, box) or cut.norm(), self.lemmas)
+                shift, rough = deficit(excess, cut, self.lemmas)
                 cut, doubt = cut + _short_above(shift), doubt or rough
         scope = Scope(box, frozenset(g.normalized() for g in claim.guards), doubt)
         self._scopes.setdefault(cut.normalized(), []).append(scope)

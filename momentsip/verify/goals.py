@@ -31,8 +31,7 @@ from momentsip.verify.exact import (
 from momentsip.verify.gram import Putinar, Residual
 from momentsip.verify.identities import Proof
 from momentsip.verify.lemmas import Lemmas
-from momentsip.verify.models import ORDERS
-from momentsip.verify.subdivision import MAX_VARIABLES, Finding, Subdivision
+from momentsip.verify.subdivision import Finding, Subdivision, is_affordable
 from momentsip.verify.taylor import sign_factor
 from momentsip.verify.values import Values
 
@@ -195,7 +194,7 @@ class Goal:
         used = sorted(smooth.union(*(p.variables for p in (*polys, *piece.region.equalities))))
         if piece.region.n == 1 and (self.bounded or piece.is_polynomial):
             tasks = [(own, [span]) for own, span in self._intervals()]
-        elif self.bounded and len(used) <= MAX_VARIABLES and len(smooth) <= max(ORDERS):
+        elif self.bounded and is_affordable(polys, len(used), len(smooth)):
             images = {j: Poly.constant(low) for j, (low, _) in enumerate(self.box)}
             images |= {j: Poly.variable(k) for k, j in enumerate(used)}
             if len(used) < piece.region.n:

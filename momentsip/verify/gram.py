@@ -24,7 +24,7 @@ import numpy as np
 from flint import fmpq
 
 from momentsip.algebra import bases
-from momentsip.algebra.balls import TINY, float_above, rounding
+from momentsip.algebra.balls import TINY, accurate_sums, float_above, rounding
 from momentsip.algebra.dense import Array, least_squares, mm
 from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, degree_in, to_float
 from momentsip.algebra.frame import Frame
@@ -100,11 +100,13 @@ class _Products:
             self.pair, rows, self.share = bases.chebyshev_products(left, right)
         first, self.target = _distinct(rows)
         self.rows, self.origin = rows[first], self.pair[first]
-        self.most = int(np.bincount(self.target).max())
         self._local: list[list[int]] | None = None
 
-    def __call__(self, weights: Array) -> Array:
-        return np.bincount(self.target, weights.ravel()[self.pair] * self.share)
+    def __call__(self, weights: Array, errors: Array) -> tuple[Array, Array]:
+        """Coefficients with their errors. The shares are powers of two."""
+        sums, slips = accurate_sums(self.target, weights.ravel()[self.pair] * self.share)
+        carried = np.bincount(self.target, errors.ravel()[self.pair] * self.share)
+        return sums, 1.01 * carried + slips
 
     def monomials(self, variables: Array) -> list[Monomial]:
         if self._local is None:
@@ -242,13 +244,9 @@ class Residual:
     ) -> None:
         """A weight times a polynomial, which is given by its coefficients and their errors."""
         values, errors = own
-        errors = errors + rounding(products.most + 2) * np.abs(values)
-        self._add(
-            cell,
-            products.monomials(variables),
-            -products(np.outer(values, weight)),
-            products(np.outer(errors, np.abs(weight))) + TINY,
-        )
+        errors = np.outer(errors + rounding(1) * np.abs(values), np.abs(weight)) + TINY
+        sums, errors = products(np.outer(values, weight), errors)
+        self._add(cell, products.monomials(variables), -sums, errors)
 
     def _subtract_square(self, square: Square) -> None:
         factors, variables, rows, root = square
@@ -262,9 +260,8 @@ class Residual:
             self._loss += (depths[0] * sizes.sum() * 2) if len(factors) == 1 else math.inf
         starts = len(self._entries)
         for i, j in zip(*map(np.ndarray.tolist, np.triu_indices(self.width))):
-            double = 1 if i == j else 2
-            errors = rounding(root.shape[1] + inner.most) * inner(sizes[i, :, j]) * double
-            self._subtract((i, j), outer, variables, weight, inner(gram[i, :, j]) * double, errors)
+            own = inner(gram[i, :, j], rounding(root.shape[1]) * sizes[i, :, j] + TINY)
+            self._subtract((i, j), outer, variables, weight * (1 if i == j else 2), *own)
         if len(weight) == 1 and weight[0] > 0 and not (self.c.chebyshev or depths):
             self._note_pairs(square, weight_rows[0], inner.origin[outer.origin], starts)
 
@@ -292,9 +289,8 @@ class Residual:
         for i in range(self.width):
             self._add((i, i), [()], np.zeros(1), np.zeros(1))
         places, values, errors = (np.concatenate(part) for part in zip(*self._entries))
-        places = places.astype(int)
-        slips = rounding(np.bincount(places)) * np.bincount(places, np.abs(values))
-        values, errors = np.bincount(places, values), 1.01 * np.bincount(places, errors) + slips
+        values, slips = accurate_sums(places := places.astype(int), values)
+        errors = 1.01 * np.bincount(places, errors) + slips
         if not (np.isfinite(values).all() and np.isfinite(errors).all()):
             return -math.inf
         least = self._on_cube(values, errors) if self._set.in_cube else -math.inf

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +18,15 @@ import scipy.linalg
 
 from momentsip.algebra.balls import Number, floats, nearest
 from momentsip.algebra.dense import Array, least_squares, nonzero_or_one
-from momentsip.algebra.exact import Rational, rational
+from momentsip.algebra.exact import ONE, Rational, rational
 from momentsip.algebra.frame import Frame
+from momentsip.algebra.series import Series
 from momentsip.model.exact import Formula
 from momentsip.verify.goals import Goal
 from momentsip.verify.taylor import NoEnclosure, Undefined
 from momentsip.verify.values import Values
 
-NO_MARGIN = "a constraint has no margin, so it was checked to rounding level"
+NO_MARGIN = "a constraint has no margin above rounding, so it was checked at points"
 NO_BASIS = "the multipliers are degenerate, so they were checked to rounding level"
 NO_PROOF = "a cut was checked to rounding level"
 
@@ -108,9 +110,20 @@ def _samples(goal: Goal) -> Iterator[list[Rational]]:
             yield point
 
 
-def samples(goal: Goal) -> Iterator[list[Rational]]:
-    """Seeded points of a bounded goal's set, in the user's coordinates."""
-    return filter(None, map(goal.piece.user_point, _samples(goal)))
+def samples(goal: Goal) -> tuple[list[list[Rational]], float]:
+    """Seeded points of a bounded goal's set, in the user's coordinates.
+
+    Of a plain polynomial, those with a clearly positive value are left out, and the largest such
+    value comes back instead.
+    """
+    points, piece, largest = list(_samples(goal)), goal.piece, 0.0
+    if points and piece.factor == ONE and (slack := goal.polynomial) is not None:
+        series = Series.from_exact([slack], piece.region.n, False)
+        near = floats(np.array(points, object))
+        found = series(near)[:, 0]
+        clear = found > VIOLATION * series.sizes_at(near)[:, 0]
+        points, largest = [*compress(points, ~clear)], found[clear].max(initial=0)
+    return [*filter(None, map(piece.user_point, points))], float(largest)
 
 
 def values(goal: Goal, points: Sequence[Sequence[Rational]]) -> Iterator[float]:

@@ -180,8 +180,8 @@ class Primal:
             raise Refused(IndexPoint(c, tuple(points[0])) if points else None)
         contacts = claim.contacts if isinstance(claim, Point) else ()
         points = [*points, *(k.point for k in contacts if k.constraint.source == c.source)]
-        worst, largest = 0.0, 0.0
-        for point in dict.fromkeys(map(tuple, (*points, *numerical.samples(goal)))):
+        worst, (samples, largest) = 0.0, numerical.samples(goal)
+        for point in dict.fromkeys(map(tuple, (*points, *samples))):
             try:
                 own = self._slack(c, x, point)
             except Undefined:

@@ -22,16 +22,15 @@ import sympy as sp
 
 from momentsip.algebra.balls import TINY, rounding
 from momentsip.algebra.dense import EPS, Array, nonzero_or_one
-from momentsip.algebra.exact import Poly, Rational, univariate
+from momentsip.algebra.exact import Poly, Rational, powers, univariate
 from momentsip.algebra.parse import expression
 from momentsip.model.pieces import Piece
 from momentsip.verify.boxes import upper_bound
 from momentsip.verify.lemmas import Lemmas
-from momentsip.verify.models import Cell, PolynomialModels, frame_of
+from momentsip.verify.models import ORDERS, Cell, PolynomialModels, frame_of
 from momentsip.verify.taylor import Enclosure, series_precision, sign_settles
 
-MAX_VARIABLES = 4
-MAX_TERMS = {1: 28, 2: 34, 3: 15, 4: 13}  # per variable; further ones count as error
+MAX_TERMS = {1: 28, 2: 34, 3: 15, 4: 9}  # per variable; further ones count as error
 WORK = 6e7  # coefficients of boxes: under a second
 EXPANSION_WORK = 2e4  # what an expansion costs, in the same measure
 BATCH = 4000  # coefficients that are worth halving at once, even if some boxes need not be
@@ -49,6 +48,14 @@ class Finding(NamedTuple):
     @property
     def holds(self) -> bool:
         return self.margin >= 0
+
+
+def is_affordable(polys: Sequence[Poly], variables: int, in_functions: int) -> bool:
+    """In four variables, the work allows too few boxes to make up for truncated polynomials."""
+    if variables == max(MAX_TERMS):
+        highest = (k for p in polys for m in p.terms for _, k in powers(m))
+        return max(highest, default=0) < MAX_TERMS[variables] and in_functions <= max(ORDERS)
+    return variables < max(MAX_TERMS)
 
 
 class _Boxes(NamedTuple):

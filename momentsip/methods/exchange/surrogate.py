@@ -11,7 +11,7 @@ import sympy as sp
 from momentsip.algebra.dense import Array, as_dense
 from momentsip.algebra.exact import Poly, to_float
 from momentsip.algebra.parse import expression, to_sympy
-from momentsip.algebra.polynomial import Polynomial, exact_basis
+from momentsip.algebra.polynomial import Polynomial, exact_series
 from momentsip.algebra.roots import is_finite
 from momentsip.local.refine import Refiner
 from momentsip.methods.exchange.master import Master, minimize
@@ -101,8 +101,8 @@ class Surrogate:
             phi = upper_polynomial(g, index_set, box, order or _least_order(constraint), settings)
             if phi is None:
                 return None
-            terms = zip(phi._series.rows(), as_dense(phi._series.coefficients)[:, 0].tolist())
-            polys.append(Poly.sum(exact_basis(phi._frame, row) * c for row, c in terms))
+            coefficients = as_dense(phi._series.coefficients)[:, 0].tolist()
+            polys.append(exact_series(phi._frame, phi._series.rows(), coefficients))
         return Surrogate(polys)
 
     def minimize(

@@ -78,7 +78,7 @@ class Branch(PointSearch):
 
     @property
     def settled(self) -> bool:
-        return self.lower >= self.progress.target
+        return self.lower >= self.progress.target or self.ledger.closed
 
     def solve(self, plan: Outline) -> Relaxed:
         centred = self.found and np.abs(self.found[0].inner).max() < ESCAPED
@@ -103,10 +103,11 @@ class Branch(PointSearch):
         if block.template is None or block.domain.is_interval:
             return  # subdivision needs no certificate
         if block.domain.bounded and block.domain.infinity is None:
-            self.ledger.submit(Bound(node, level, certificate(relaxed.solved, 0)))
-            if level > self.progress.target > self.lower:
-                restored = next(self._interior(relaxed))
-                self.ledger.submit(Bound(node, restored.level, certificate(restored.solved, 0)))
+            closing = level > self.progress.target  # then the solver's residual is worth removing
+            for own in [next(self._interior(relaxed)), relaxed] if closing else [relaxed]:
+                self.ledger.submit(Bound(node, own.level, certificate(own.solved, 0)))
+                if self.settled:
+                    break
             return
         for inside in self._interior(relaxed):
             own = certificate(inside.solved, 0, strict=True)

@@ -102,7 +102,7 @@ class FeasibleSide:
         self.round, self.ledger, self.first, self.ray = current, ledger, int(auxiliary), ray
         self.budget, self.program = current.settings.budget, current.program
         self.missed: list[IndexPoint] = []
-        self._tried: dict[Trial, list[float]] = {}  # the widest margins yet
+        self._tried: list[tuple[Array, list[float]]] = []  # points, and the margins beside them
         if auxiliary:  # the level may fall, but not rise above zero
             row = -as_dense(current.scaled.transform[[0]])
             self.program = replace(
@@ -110,6 +110,13 @@ class FeasibleSide:
             )
         blocks = zip(self.program.blocks, current.multistarts)
         self.certified = [i for i, (b, m) in enumerate(blocks) if b.template and not m.exhaustive]
+
+    @property
+    def _can_solve_again(self) -> bool:
+        """Always, if only interior Gram matrices can prove a block."""
+        blocks = (self.program.blocks[i] for i in self.certified)
+        needed = any(not b.domain.bounded or b.vanishes_at_centre for b in blocks)
+        return needed or self.round.plan.flops <= RECHECK_WORK
 
     def _submit(
         self,
@@ -200,22 +207,30 @@ class FeasibleSide:
         minima = self.round.search(trial.w + step, [[m.points] for m in trial.minima], 0)
         return Trial(trial.w + step, minima)
 
-    def beside(self, trial: Trial, shares: Sequence[float] = MARGINS) -> Outcome:
-        """Neighbours with ever wider margins, with the round's certificates adapted to them."""
+    def _is_new(self, w: Array, margins: list[float]) -> bool:
+        """Whether no such margins have been tried beside this point."""
+        near = (m for v, m in self._tried if np.abs(v - w).max(initial=0) <= SNAP)
+        if any(all(b / 2 <= a <= 2 * b for a, b in zip(margins, known)) for known in near):
+            return False
+        self._tried.append((w, margins))
+        return True
+
+    def beside(self, trial: Trial, ceiling: float = np.inf) -> Outcome:
+        """Neighbours with ever wider margins, with the round's certificates adapted to them.
+
+        None is tried whose objective is above the ceiling.
+        """
         current, x, outcome = self.round, self.round.unknowns(trial.w), Outcome(False)
         if any(not b.domain.bounded for b in self.program.blocks):
             return outcome
-        origin = trial
-        for share in shares:
+        origin = trial.w
+        for share in MARGINS:
             step, margins = self._step(trial, share)
-            last = self._tried.get(origin)
-            if last and all(a <= 2 * b for a, b in zip(margins, last)):
+            if current.scaled.objective(w := trial.w + step) > ceiling and share > MARGINS[0]:
+                break
+            if not self._is_new(origin, margins):
                 continue
-            self._tried[origin] = margins
-            w = trial.w + step
-            own = [
-                adapted(current.solved, i, w, margins[i] / 2, self.budget) for i in self.certified
-            ]
+            own = [adapted(current.solved, i, w, margins[i], self.budget) for i in self.certified]
             outcome = self._submit(x, self._neighbour(trial.w, step), own)
             if outcome.holds or self._is_hopeless(outcome, x) or not self.program.blocks:
                 break
@@ -223,7 +238,7 @@ class FeasibleSide:
         return outcome
 
     def inside(self, trial: Trial) -> Outcome:
-        """The round's own solution, moved inside the cones until its certificates leave a margin."""
+        """The round's solution, moved inside the cones until its certificates leave a margin."""
         current, x = self.round, self.round.unknowns(trial.w)
         parts, count = current.solved.assembly.parts, current.sip.count - self.first
         forms = (p for i in self.certified for p in forced_zeros(parts[i]))
@@ -274,12 +289,13 @@ class FeasibleSide:
         return depth < LOOSE * max(1.0, np.abs(trial.w).max(initial=0))
 
     def _outcomes(self, trial: Trial, thorough: bool) -> Iterator[Outcome]:
-        known = len(self.missed)
-        yield self.beside(trial, MARGINS[:3])
+        known, value = len(self.missed), self.round.scaled.objective(trial.w)
+        yield self.beside(trial, value + self.ledger.allowance(value))
         if thorough and len(self.missed) == known:
-            yield self.inside(trial)
+            if self._can_solve_again:
+                yield self.inside(trial)
             yield from self._last_resorts(trial)
-            yield self.beside(trial, MARGINS[3:])
+            yield self.beside(trial)
 
     def claim(self, trial: Trial, enough: float = np.inf, thorough: bool = True) -> list[Solution]:
         """Try each way in turn, until a point holds whose value is at most `enough`."""
