@@ -178,15 +178,15 @@ def local_minima(c: Array) -> Array:
         # A multiple root splits into complex ones, so keep those near the axis too.
         angles = np.arccos(roots.real[(np.abs(roots.imag) < 0.02) & (np.abs(roots.real) < 1)])
         angles = angles[_cosine_sums(c, angles)[1] > -1e-9 * np.abs(slope).sum()]
-        reach = 0.1 / len(c)
+        longest = 0.1 / len(c)
     else:
         grid, values = _grid(c)
         angles = grid[1:-1][(values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:])]
-        angles, reach = np.concatenate([angles, grid[[1, -2]] * [0.5, 1]]), grid[1]
+        angles, longest = np.concatenate([angles, grid[[1, -2]] * [0.5, 1]]), grid[1]
     for _ in range(12):
         first, second = _cosine_sums(c, angles)
         step = np.divide(first, second, out=np.zeros_like(first), where=second > 0)
-        angles = angles - np.clip(step, -reach, reach)
+        angles = angles - np.clip(step, -longest, longest)
         if np.abs(step).max(initial=0) < 1e-13:
             break
     return np.concatenate([[-1.0], np.unique(np.cos(angles)), [1.0]])

@@ -190,9 +190,9 @@ class Series:
         """Change basis in floating point. Towards monomials this is safe at low degree only."""
         if chebyshev == self.chebyshev:
             return self
-        top = int(self.degrees.max(initial=0))
-        table = np.zeros((top + 1, top + 1))
-        for k in range(top + 1):
+        highest = int(self.degrees.max(initial=0))
+        table = np.zeros((highest + 1, highest + 1))
+        for k in range(highest + 1):
             for j, c in power_in_chebyshev(k) if chebyshev else chebyshev_in_powers(k):
                 table[k, j] = to_float(c)
         source, degrees, factor = np.arange(len(self.slots)), self.degrees, np.ones(len(self.slots))
@@ -206,10 +206,10 @@ class Series:
 
     def factors(self, points: Array, derivatives: int = 0) -> list[Array]:
         """Each slot of each term at the points, then its derivatives: shape (N, slots, T)."""
-        top = int(self.degrees.max(initial=0))
-        at = (self.slots * (top + 1) + self.degrees).T
-        size = len(points), self.n * (top + 1)
-        found = bases.tables(points, top, self.chebyshev, derivatives)
+        highest = int(self.degrees.max(initial=0))
+        at = (self.slots * (highest + 1) + self.degrees).T
+        size = len(points), self.n * (highest + 1)
+        found = bases.tables(points, highest, self.chebyshev, derivatives)
         return [table.reshape(size).take(at, axis=1) for table in found]
 
     def terms_at(self, points: Array) -> Array:

@@ -17,17 +17,18 @@ import numpy as np
 import sympy as sp
 
 from momentsip.algebra.dense import Array
+from momentsip.algebra.parse import rationalized
 from momentsip.algebra.polynomial import Polynomial
 from momentsip.applications.domains import integrate, read_domain, read_function, values_at
 from momentsip.applications.quotients import NOISE, Corrections
 from momentsip.errors import ModelError
-from momentsip.methods.progress import Status
-from momentsip.model.atoms import PolynomialVariable
+from momentsip.model.atoms import Applied, PolynomialVariable
 from momentsip.model.constraints import ForAll
 from momentsip.model.sets import Box, IndexSet
 from momentsip.options import one_of, whole_number
 from momentsip.problem import Problem
 from momentsip.result import Result
+from momentsip.verify.ledger import Status, status_of_gap
 
 KINDS = ("uniform", "lower", "upper")
 MAX_DEFECT = 2
@@ -65,13 +66,13 @@ class Approximation:
     message: str
 
     def __call__(self, *coordinates: Any) -> Any:
-        top = self.polynomial(*coordinates)
-        return top if self.denominator is None else top / self.denominator(*coordinates)
+        numerator = self.polynomial(*coordinates)
+        return numerator if self.denominator is None else numerator / self.denominator(*coordinates)
 
     def as_expr(self) -> sp.Expr:
         """The approximant as a SymPy expression."""
-        top = self.polynomial.as_expr()
-        return top if self.denominator is None else top / self.denominator.as_expr()
+        numerator = self.polynomial.as_expr()
+        return numerator if self.denominator is None else numerator / self.denominator.as_expr()
 
     def __repr__(self) -> str:
         degree: Any = self.polynomial.degree
@@ -162,13 +163,15 @@ class _Rational:
         search.add(_contacts(result, band))
         return max(unit * result.upper_bound, search.error)
 
-    def _excludes(self, bottom: Polynomial, points: Array, error: float) -> bool:
+    def _excludes(self, denominator: Polynomial, points: Array, error: float) -> bool:
         """Whether no quotient gets within `error` of f even at these points alone."""
         rows, ratios = [], []
-        for point, value, size in zip(points, self.search.values(points), bottom(*points.T)):
-            place = dict(zip(self.domain.variables, point.tolist()))
-            p, q = self.p.at(place) / size, self.q.at(place) / size
-            rows += [q + self.level + sign * (value * q - p) / error for sign in (1, -1)]
+        for point, value, size in zip(points, self.search.values(points), denominator(*points.T)):
+            place = dict(zip(self.domain.variables, map(sp.Rational, point.tolist())))
+            p, q = (atom.at(place) / sp.Rational(size) for atom in (self.p, self.q))
+            f = sp.Rational(value) if self.f.has(Applied) else rationalized(self.f).xreplace(place)
+            misfit = (f * q - p) / sp.Rational(error)
+            rows += [q + self.level + misfit, q + self.level - misfit]
             ratios.append(q)
         return self._solve([*rows, sp.Eq(sp.Add(*ratios), len(points))]).lower_bound > 0
 
@@ -200,8 +203,10 @@ class _Rational:
             if search.error <= (1 + self.tol / 10) * before + noise:
                 break
         improved = error < found.error
-        top, bottom = self._polynomials(search.expressions() if improved else [found.as_expr(), 1])
-        found = replace(found, polynomial=top, denominator=bottom)
+        numerator, denominator = self._polynomials(
+            search.expressions() if improved else [found.as_expr(), 1]
+        )
+        found = replace(found, polynomial=numerator, denominator=denominator)
         # The coefficients have been rounded once more.
         misfit = np.abs(search.values(search.points) - found(*search.points.T)).max()
         error = float(max(min(error, found.error), misfit))
@@ -211,7 +216,7 @@ class _Rational:
             if improved:
                 found = replace(found, contact_points=self._contact_points(min(share, 0.1)))
             peaks = np.vstack([search.peaks(search.best), found.contact_points])
-            if self._excludes(bottom, peaks, error - gap):
+            if self._excludes(denominator, peaks, error - gap):
                 break
             gap *= 10
         return replace(found, error=error, lower_bound=float(max(error - gap, 0.0)))
@@ -226,16 +231,16 @@ class _Rational:
             attempts.append(self._attempt())
             found = min(attempts, key=lambda attempt: attempt.error)
             found = replace(found, lower_bound=max(a.lower_bound for a in attempts))
-            allowed = self.tol * max(found.error, min(size, 1.0) or 1.0) + 2 * NOISE * size
-            if found.error - found.lower_bound <= allowed:
-                return replace(found, status=Status.OPTIMAL, message="The bounds agree within tol.")
+            gap = found.lower_bound, found.error, found.error
+            if (status := status_of_gap(*gap, self.tol, min(size, 1.0) or 1.0)) is Status.OPTIMAL:
+                return replace(found, status=status, message="The bounds agree within tol.")
             if time.perf_counter() > self.deadline:
                 break
         message = (
             "The gap is open: time ran out, or the best denominator is too near zero for double "
             "precision. Lower the degrees, or raise time_limit or tol."
         )
-        return replace(found, status=Status.FEASIBLE, message=message)
+        return replace(found, status=status, message=message)
 
 
 def approximate(

@@ -26,13 +26,13 @@ from momentsip.applications.domains import climbed, read_domain, read_function, 
 from momentsip.applications.regressors import Regressors
 from momentsip.applications.support import moved
 from momentsip.errors import ModelError
-from momentsip.methods.progress import Status
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import flatten, read_expression
 from momentsip.model.sets import IndexSet
 from momentsip.options import one_of, positive_number
 from momentsip.problem import Problem
 from momentsip.result import Result
+from momentsip.verify.ledger import Status, status_of_gap
 
 ROUNDS = 12
 SAMPLE_ROUNDS = 30
@@ -292,7 +292,7 @@ def optimal_design(
             value = np.exp(len(f) * math.log(value) - 2 * model.log_determinant)
     efficiency = float(min(1.0, support.information / bound))
     order = np.lexsort((support.points / model.radius).round(6).T[::-1])
-    status = Status.OPTIMAL if efficiency >= 1 - tol else Status.FEASIBLE
+    status = status_of_gap(efficiency, 1.0, 1.0, tol, 1.0)
     return Design(
         support.points[order] + 0.0, support.weights[order], float(value), efficiency, status
     )

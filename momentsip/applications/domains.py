@@ -147,8 +147,8 @@ def _from_cube(part: SemialgebraicSet, u: Array) -> tuple[Array, Array]:
         low, high = np.array(list(part.bounds.values()), float).T
         return low + (high - low) * u, np.full(len(u), np.prod(high - low))
     if isinstance(part, Simplex):
-        room = np.cumprod(np.column_stack([np.ones(len(u)), 1 - u[:, :-1]]), axis=1)
-        return u * room, room.prod(axis=1)
+        rest = np.cumprod(np.column_stack([np.ones(len(u)), 1 - u[:, :-1]]), axis=1)
+        return u * rest, rest.prod(axis=1)
     assert isinstance(part, Ball | Sphere)
     radius = float(part.radius)
     if n == 1:
@@ -159,9 +159,9 @@ def _from_cube(part: SemialgebraicSet, u: Array) -> tuple[Array, Array]:
     angles, ones = u[:, :-1] * ranges, np.ones((len(u), 1))
     sines = np.cumprod(np.hstack([ones, np.sin(angles)]), axis=1)
     directions = sines * np.hstack([np.cos(angles), ones])
-    reach = radius * (u[:, -1:] if isinstance(part, Ball) else ones)
-    jacobian = ranges.prod() * sines[:, :-1].prod(axis=1) * reach[:, 0] ** (n - 1)
-    points = np.array(part.center, float) + reach * directions
+    distance = radius * (u[:, -1:] if isinstance(part, Ball) else ones)
+    jacobian = ranges.prod() * sines[:, :-1].prod(axis=1) * distance[:, 0] ** (n - 1)
+    points = np.array(part.center, float) + distance * directions
     return points, jacobian * (radius if isinstance(part, Ball) else 1)
 
 

@@ -33,8 +33,8 @@ DEPENDENT = 1e-14  # weaker directions change p and q by a common factor, or by 
 class Quotient:
     """Chebyshev coefficients of p and q."""
 
-    top: Array
-    bottom: Array
+    numerator: Array
+    denominator: Array
 
 
 class Corrections:
@@ -58,8 +58,10 @@ class Corrections:
             raise ModelError(f"The function is not finite at {place}. Shrink the domain.")
         self.size = float(np.abs(values).max())
         self.points = self.samples[self._spread(np.arange(len(self.samples)), 6 * self.count)]
-        top, bottom = (np.eye(1, len(rows))[0] for rows in self.exponents)
-        self.best = self._last = Quotient(top * (values.min() + values.max()) / 2, bottom)
+        numerator, denominator = (np.eye(1, len(rows))[0] for rows in self.exponents)
+        self.best = self._last = Quotient(
+            numerator * (values.min() + values.max()) / 2, denominator
+        )
         self.error = float(np.ptp(values)) / 2
 
     @staticmethod
@@ -76,8 +78,8 @@ class Corrections:
 
     def errors(self, quotient: Quotient, points: Array) -> Array:
         """Infinite where the denominator is not positive."""
-        top, bottom = self._bases(points)
-        p, q = top @ quotient.top, bottom @ quotient.bottom
+        numerator, denominator = self._bases(points)
+        p, q = numerator @ quotient.numerator, denominator @ quotient.denominator
         return np.where(q > 0, np.abs(self.values(points) - p / np.where(q > 0, q, 1)), np.inf)
 
     def expressions(self) -> list[sp.Expr]:
@@ -91,15 +93,20 @@ class Corrections:
                     for c, row in zip(coefficients, rows)
                 )
             )
-            for coefficients, rows in zip((self.best.top, self.best.bottom), self.exponents)
+            for coefficients, rows in zip(
+                (self.best.numerator, self.best.denominator), self.exponents
+            )
         ]
 
     def _corrected(self, last: Quotient, error: float) -> Quotient | None:
-        top, bottom = self._bases(self.points)
-        previous, f = (bottom @ last.bottom)[:, None], self.values(self.points)[:, None]
-        misfit = np.hstack([-top, f * bottom]) / (error * previous)
-        ratio = np.hstack([0 * top, bottom]) / previous
-        rows, start = np.vstack([misfit - ratio, -misfit - ratio]), np.append(last.top, last.bottom)
+        numerator, denominator = self._bases(self.points)
+        previous, f = (denominator @ last.denominator)[:, None], self.values(self.points)[:, None]
+        misfit = np.hstack([-numerator, f * denominator]) / (error * previous)
+        ratio = np.hstack([0 * numerator, denominator]) / previous
+        rows, start = (
+            np.vstack([misfit - ratio, -misfit - ratio]),
+            np.append(last.numerator, last.denominator),
+        )
         # Steps in an orthonormal basis stay accurate when q spans many orders of magnitude.
         lengths = nonzero_or_one(np.linalg.norm(rows, axis=0))
         basis, spectrum, directions = np.linalg.svd(rows / lengths, full_matrices=False)
@@ -112,7 +119,7 @@ class Corrections:
         )
         if found is None:
             return None
-        p, q = np.split(start + change @ found.x[1:], [len(last.top)])
+        p, q = np.split(start + change @ found.x[1:], [len(last.numerator)])
         return Quotient(p / np.abs(q).max(), q / np.abs(q).max())
 
     def _fitted(self) -> tuple[Quotient, float]:
@@ -124,11 +131,11 @@ class Corrections:
                 break
             if (found := self._corrected(quotient, error)) is None:
                 break
-            own, bottom = self.errors(found, self.points).max(), self._bases(self.points)[1]
+            own, denominator = self.errors(found, self.points).max(), self._bases(self.points)[1]
             if not own < (1 + self.tol) * error:
                 break
             # A step that frees q from a near zero gains little itself, but the next one does.
-            growth = (bottom @ found.bottom) / (bottom @ quotient.bottom)
+            growth = (denominator @ found.denominator) / (denominator @ quotient.denominator)
             settled = own > (1 - self.tol) * error and growth.max() < 2 * growth.min()
             error, quotient = own, found
             if settled:

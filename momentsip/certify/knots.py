@@ -221,8 +221,8 @@ class Interpolation:
             least = np.minimum(b.min(axis=1), (b.sum(axis=1) + 2 * b.min(axis=1)) / 4 - d)
         else:
             least = _cubic_minimum(b - np.outer(d, [0, 4 / 3, 4 / 3, 0]))
-        reach = np.abs(ends).max(axis=0) + 2 * np.abs(bends).max(axis=0, initial=0)
-        error = UP * (g.error[:, 0] + (c.shape[1] + 16) * EPS * (np.abs(c) @ reach))
+        sizes = np.abs(ends).max(axis=0) + 2 * np.abs(bends).max(axis=0, initial=0)
+        error = UP * (g.error[:, 0] + (c.shape[1] + 16) * EPS * (np.abs(c) @ sizes))
         return least - error, np.abs(bend).max(axis=1, initial=0) + 2 * error
 
 

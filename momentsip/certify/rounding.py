@@ -1,7 +1,7 @@
 """From a floating-point solution to an exact one.
 
 The optimum lies on the boundary of the cones, where rounding may leave them. Mixing in a small
-share of a point deep inside gives the room that is needed, at a cost of about the solver's error.
+share of a point deep inside gives the margin that is needed, at a cost of about the solver's error.
 """
 
 from __future__ import annotations

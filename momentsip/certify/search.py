@@ -297,7 +297,7 @@ class _Search:
     def _advice(self) -> str:
         if self.at_point:
             return (
-                "A proof needs a point where the constraints hold with some room. Write implied "
+                "A proof needs a point where the constraints hold with a margin. Write implied "
                 "equalities with Eq, and keep the index sets bounded. A variable that occurs "
                 "nonlinearly is not moved, so tighten its constraints a little and solve again."
             )

@@ -26,7 +26,7 @@ TRIALS = np.array(
 )  # step lengths, all tried in one evaluation
 FIRST_PENALTY, LAST_PENALTY = 30.0, 1e9
 FLATTEST = 1e-4  # a constraint is scaled by its slope at the start, but by no less than this
-REACH = 0.5  # the longest step, relative to the box or to the distance from the origin
+LONGEST_STEP = 0.5  # the longest step, relative to the box or to the distance from the origin
 ESCAPED = 1e9  # a point this far out has left for infinity
 
 
@@ -96,9 +96,9 @@ def _newton_step(jet: Jet, weights: Array, stiffness: Array) -> tuple[Array, Arr
 
 
 def _capped(step: Array, points: Array) -> Array:
-    reach = REACH * np.maximum(1, np.abs(points).max(axis=1))
+    longest = LONGEST_STEP * np.maximum(1, np.abs(points).max(axis=1))
     return np.nan_to_num(
-        step * np.minimum(1, reach / nonzero_or_one(np.abs(step).max(axis=1)))[:, None]
+        step * np.minimum(1, longest / nonzero_or_one(np.abs(step).max(axis=1)))[:, None]
     )
 
 
@@ -138,16 +138,16 @@ def descend(system: Series, inequalities: int, starts: Array, limit: float) -> t
     gain, lengths, multipliers = _start(jet, floor)
     penalty = np.full(len(starts), FIRST_PENALTY)
     for iteration in range(ITERATIONS):
-        y, price, rows = points[live], multipliers[live], np.arange(len(live))
+        y, current, rows = points[live], multipliers[live], np.arange(len(live))
         rho = penalty[live, None] / lengths[live] ** 2
-        estimate = np.maximum(price - rho * jet.values[:, 1:], floor)
+        estimate = np.maximum(current - rho * jet.values[:, 1:], floor)
         stiffness = np.hstack([np.zeros((len(y), 1)), rho * (estimate > floor)])
         step, gradient = _newton_step(jet, np.hstack([gain[live], -estimate]), stiffness)
         step = _capped(step, y)
 
         trials = (y[:, None] + TRIALS[:, None] * step[:, None]).clip(-limit, limit)
         values = system(trials.reshape(-1, system.n)).reshape(len(y), len(TRIALS), -1)
-        shifted = np.maximum(price[:, None] - rho[:, None] * values[..., 1:], floor)
+        shifted = np.maximum(current[:, None] - rho[:, None] * values[..., 1:], floor)
         merit = gain[live] * values[..., 0] + (shifted**2 / rho[:, None]).sum(axis=2) / 2
         length = np.abs(step).max(axis=1) / np.maximum(1, np.abs(y).max(axis=1))
         # Close in, rounding hides the decrease, and the full step is right.
@@ -161,7 +161,7 @@ def descend(system: Series, inequalities: int, starts: Array, limit: float) -> t
         stuck = TRIALS[best] == 0
         settled = stuck | ((best == 0) & (length < 0.02)) | (length < 1e-5)
         # How far outside the set, or from a constraint that still has a multiplier.
-        miss = (np.abs(shifted[rows, best] - price) / rho / lengths[live]).max(axis=1, initial=0)
+        miss = (np.abs(shifted[rows, best] - current) / rho / lengths[live]).max(axis=1, initial=0)
         multipliers[live[settled]] = shifted[rows, best][settled]
         raised = live[(settled & (miss > 0.1 * length) & (miss > 1e-12)) | (miss > 0.1)]
         penalty[raised] = np.minimum(penalty[raised] * 5, LAST_PENALTY)

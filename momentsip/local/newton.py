@@ -12,7 +12,7 @@ Nothing here is trusted: the caller checks the result like any other candidate.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +25,34 @@ from momentsip.reductions.program import LinearSIP
 
 MAX_UNKNOWNS = 1200  # beyond this, only regular systems are solved,
 WORK_SHARE = 0.5  # if a step takes at most this share of the relaxation's flops
-ITERATIONS = 12
+ITERATIONS = 40  # a degenerate solution is approached only linearly
 CONVERGED = 1e-11
+
+
+def newton(linearize: Callable[[Array], tuple[Array, Array]], state: Array) -> Array | None:
+    """A zero near `state`, of equations whose residual and Jacobian are given in units near one."""
+    best, last = None, np.inf
+    for iteration in range(ITERATIONS):
+        residual, matrix = linearize(state)
+        by_row = 1 / nonzero_or_one(np.abs(matrix).max(axis=1))
+        by_row = np.minimum(by_row, 1e4 * by_row.min() + 1)
+        error = np.abs(residual * by_row).max()
+        if not np.isfinite(error) or (error > 0.7 * last and (iteration > 2 or last < CONVERGED)):
+            break
+        if error < last:
+            best, last = state, error
+        if error < 1e-16:
+            break
+        matrix *= by_row[:, None]
+        by_column = 1 / np.maximum(np.abs(matrix).max(axis=0), 1e-4)
+        matrix *= by_column
+        step = regular_solution(matrix, -residual * by_row)
+        if step is None:
+            if len(state) > MAX_UNKNOWNS:
+                break
+            step = least_squares(matrix, -residual * by_row, 1e-11)
+        state = state + step * by_column
+    return best if last < CONVERGED else None
 
 
 @dataclass
@@ -113,7 +139,7 @@ def polish(
     `rows` are the active finite rows, equalities included, and
     `weights` belong to all the points in order and then to these rows."""
     m, x = len(x), np.append(x, 1.0)
-    *own, multipliers = np.split(weights, np.cumsum([len(p) for p in points]))
+    *own, multipliers = np.split(weights.copy(), np.cumsum([len(p) for p in points]))
     if not m:
         return None
     groups = {
@@ -124,37 +150,25 @@ def polish(
     size = m + len(rows)
     for group in groups.values():
         group.start, size = size, size + group.unknowns
-    finite, best, last = slice(m, m + len(rows)), None, np.inf
-    for iteration in range(ITERATIONS):
+    finite, unit, taken = slice(m, m + len(rows)), max(1, np.abs(x).max()), np.zeros(size)
+
+    def move_to(state: Array) -> None:
+        step, taken[:] = unit * (state - taken), state
+        x[:m] += step[:m]
+        multipliers[:] += step[finite]
+        for group in groups.values():
+            group.move(step)
+
+    def linearize(state: Array) -> tuple[Array, Array]:
+        move_to(state)
         matrix, residual = np.zeros((size, size)), np.zeros(size)
         matrix[:m, finite], matrix[finite, :m] = rows[:, :m].T, rows[:, :m]
         residual[:m], residual[finite] = mm(rows[:, :m].T, multipliers) - cost[:m], mm(rows, x)
         for group in groups.values():
             group.linearize(x, matrix, residual)
-        by_row = 1 / nonzero_or_one(np.abs(matrix).max(axis=1))
-        by_row = np.minimum(by_row, 1e4 * by_row.min() + 1)
-        error = np.abs(residual * by_row).max() / max(1, np.abs(x).max())
-        if not np.isfinite(error) or (error > 0.7 * last and (iteration > 2 or last < CONVERGED)):
-            break
-        if error < last:
-            last = error
-            best = (
-                x[:m].copy(),
-                [groups[i].points.copy() if i in groups else p for i, p in enumerate(points)],
-            )
-        if error < 1e-16:
-            break
-        matrix *= by_row[:, None]
-        by_column = 1 / np.maximum(np.abs(matrix).max(axis=0), 1e-4)
-        matrix *= by_column
-        step = regular_solution(matrix, -residual * by_row)
-        if step is None:
-            if size > MAX_UNKNOWNS:
-                break
-            step = least_squares(matrix, -residual * by_row, 1e-11)
-        step *= by_column
-        x[:m] += step[:m]
-        multipliers = multipliers + step[finite]
-        for group in groups.values():
-            group.move(step)
-    return best if last < CONVERGED else None
+        return residual / unit, matrix
+
+    if (found := newton(linearize, np.zeros(size))) is None:
+        return None
+    move_to(found)
+    return x[:m], [groups[i].points if i in groups else p for i, p in enumerate(points)]

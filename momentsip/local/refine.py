@@ -12,15 +12,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from momentsip.algebra.dense import Array, least_squares, nonnegative_least_squares, nonzero_or_one
+from momentsip.algebra.dense import Array, nonnegative_least_squares, nonzero_or_one
 from momentsip.algebra.exact import to_float
 from momentsip.budget import Budget
 from momentsip.local.interior import FINITE_MARGIN, inward
 from momentsip.local.lower_level import NEGLIGIBLE, IndexSearch, Minimizer, System, all_minima
+from momentsip.local.newton import newton
 from momentsip.reductions.nonlinear import UpperLevel
 
 EXCHANGES = 8
-NEWTON_STEPS = 40  # a degenerate solution is approached only linearly
+LOCAL = 4  # natural steps: Newton's method may go no further
 NEARLY_ACTIVE = 3e-2  # of a natural step: farther constraints get no multiplier
 MARGINS = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2)  # restrictions, in the same measure
 FEW_SAMPLES = 4  # further starts of a search that already has the last minimizers
@@ -218,28 +219,21 @@ class Refiner:
             sizes.append(np.concatenate([[0], own, np.zeros(len(c.binding))]))
             signed.append(np.eye(1, len(states[-1]))[0])
         state, lengths = np.concatenate(states), np.concatenate(sizes)
-        primal, last = lengths > 0, np.inf
-        for count in range(NEWTON_STEPS):
-            residual, matrix = self._conditions(state, rows, active)
-            if not np.isfinite(matrix).all():
-                return None
-            # Multipliers take the units that make the matrix's rows and columns alike in size.
-            across = 1 / nonzero_or_one(np.abs(matrix[:, primal]) @ lengths[primal])
-            across[primal] = 0
-            force = np.abs(matrix) @ np.where(primal, lengths, np.abs(state)) * lengths
-            force[: len(z)] = force[: len(z)].max()
-            across[primal] = (lengths / nonzero_or_one(force))[primal]
-            matrix *= across[:, None]
-            down = np.where(primal, lengths, 1 / nonzero_or_one(np.abs(matrix).max(axis=0)))
-            step = least_squares(matrix * down, -residual * across, 1e-13)
-            length = float(np.abs(step[primal]).max())
-            if length > 2 or (count > 3 and length > last and length > 1e-7):
-                return None
-            if count > 3 and length > last:
-                break
-            state, last = state + down * step, length
-            if length < 1e-15:
-                break
+        # Multipliers take the units that make the matrix's rows and columns alike in size.
+        primal, matrix = lengths > 0, np.abs(self._conditions(state, rows, active)[1])
+        across = 1 / nonzero_or_one(matrix[:, primal] @ lengths[primal])
+        force = matrix @ np.where(primal, lengths, np.abs(state)) * lengths
+        force[: len(z)] = force[: len(z)].max()
+        across[primal] = (lengths / nonzero_or_one(force))[primal]
+        down = np.where(primal, lengths, 1 / nonzero_or_one((matrix * across[:, None]).max(axis=0)))
+
+        def linearize(step: Array) -> tuple[Array, Array]:
+            residual, jacobian = self._conditions(state + down * step, rows, active)
+            return residual * across, jacobian * np.outer(across, down)
+
+        if (found := newton(linearize, 0 * state)) is None or np.abs(found[primal]).max() > LOCAL:
+            return None
+        state = state + down * found
         return state[: len(z)], bool((state * np.concatenate(signed) >= 0).all())
 
     def tidy(self, z: Array) -> Array:

@@ -41,13 +41,15 @@ class EvenPowers:
 
     def at_most(self, level: Rational) -> list[Poly]:
         """Polynomials that are nonnegative wherever the sum is at most `level`."""
-        room = level - self.constant
-        if room < -FLOAT_NOISE * abs(self.constant):
+        excess = level - self.constant
+        if excess < -FLOAT_NOISE * abs(self.constant):
             return [Poly.constant(-1)]
-        room = max(room, FLOAT_NOISE * abs(self.constant))
+        excess = max(excess, FLOAT_NOISE * abs(self.constant))
         out = []
         for weight, base, exponent in self.terms:
-            radius = rational(2) ** math.ceil(log2(room / weight) / exponent + 1e-9) if room else 0
+            radius = (
+                rational(2) ** math.ceil(log2(excess / weight) / exponent + 1e-9) if excess else 0
+            )
             out += [base + radius, -base + radius]
         return out
 

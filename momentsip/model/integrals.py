@@ -60,8 +60,8 @@ def _round_mean(n: int, solid: bool) -> Callable[[tuple[int, ...]], Rational]:
     def mean(exponents: tuple[int, ...]) -> Rational:
         if any(k % 2 for k in exponents):
             return fmpq(0)
-        top = math.prod(j for k in exponents for j in range(1, k, 2))
-        return fmpq(top, math.prod(range(n + 2 * solid, n + 2 * solid + sum(exponents), 2)))
+        numerator = math.prod(j for k in exponents for j in range(1, k, 2))
+        return fmpq(numerator, math.prod(range(n + 2 * solid, n + 2 * solid + sum(exponents), 2)))
 
     return mean
 

@@ -71,8 +71,8 @@ def _split_implied(bounds: Bounds, frame: Frame) -> tuple[list[Poly], set[int]]:
     needed, relieved = [], set()
     for g in map(frame.pull, bounds.rest.inequalities):
         covering = g.degree > 1 and g.variables & bounds.covered
-        top = None if covering or len(g.terms) > FEW_TERMS else upper_bound(-g, cube)
-        if top is None or top > 0:
+        most = None if covering or len(g.terms) > FEW_TERMS else upper_bound(-g, cube)
+        if most is None or most > 0:
             needed.append(g)
         else:
             relieved |= g.variables

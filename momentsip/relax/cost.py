@@ -38,43 +38,48 @@ def estimate(
     counts = [math.comb(len(c) + 2 * k, 2 * k) * width * (width + 1) // 2 for c in cliques]
     per_clique = halves if len(cliques) == 1 else [0] + [1] * widest
     sizes = [_float(width * math.comb(widest + k - d, widest)) for d in per_clique if d <= k]
-    top = _float(max(counts))
-    share = sum(map(_float, counts)) / top
+    largest = _float(max(counts))
+    share = sum(map(_float, counts)) / largest
     area, volume = sum(s * s for s in sizes), sum(s**3 for s in sizes)
     if shape.sparsity == "term" and not block.data.chebyshev:
-        top = max(1.0, min(top * TERM_SHARE, 20 * sizes[0]) ** 0.8)
+        largest = max(1.0, min(largest * TERM_SHARE, 20 * sizes[0]) ** 0.8)
         return Estimate(
             "coefficients",
             sum(counts),
             int(sizes[0]),
-            ITERATIONS * share * top**3,
-            share * (100 * top**2 + 200 * area),
+            ITERATIONS * share * largest**3,
+            share * (100 * largest**2 + 200 * area),
         )
-    side = top
+    side = largest
     if (
         native
         and len(cliques) == 1
-        and prefers_dual(top, dual := area / 2 + sum(sizes) / 2 + unknowns - top)
+        and prefers_dual(largest, dual := area / 2 + sum(sizes) / 2 + unknowns - largest)
     ):
         side = max(dual, unknowns, 1)
     spread = 2.0 ** min(widest, k) if block.data.chebyshev or k > 4 else 1.0  # terms per product
     touched = side * sizes[0] ** 2 + sum(min(side, s * s) * s * s for s in sizes[1:])
     options = {"coefficients": GATHER * spread * touched / 2 + 4 * spread * area * sizes[0] ** 2}
     plain = domain.bounded and len(cliques) == 1 and not block.size and not domain.region.equalities
-    if plain and side == top and (native or domain.n == 1):
-        setup = 0 if domain.n <= 2 else 2 * top**3 / ITERATIONS
+    if plain and side == largest and (native or domain.n == 1):
+        setup = 0 if domain.n <= 2 else 2 * largest**3 / ITERATIONS
         options["interpolant"] = (
-            top * top * (2 * sum(sizes) + GATHER * len(sizes) / 2) + 14 * top * area + setup
+            largest * largest * (2 * sum(sizes) + GATHER * len(sizes) / 2)
+            + 14 * largest * area
+            + setup
         )
     name = min(options, key=options.__getitem__)
     if "interpolant" in options and domain.n <= 2 and k > 2 * domain.n - 2:
         name = "interpolant"  # few variables: better conditioned, and no slower
     work, memory = options[name], 8 * (4 * side**2 + 12 * area + 40 * spread * area)
     if name == "interpolant":
-        memory = 8 * (6 * top**2 + 12 * area + 3 * top * sum(sizes))
+        memory = 8 * (6 * largest**2 + 12 * area + 3 * largest * sum(sizes))
     if plain and domain.is_interval and k >= COSINE_ORDER and native:
-        name, work, memory = "cosine", 20 * GATHER * top**2, 8 * (1.5 * top**2 + 5 * area)
+        name, work, memory = "cosine", 20 * GATHER * largest**2, 8 * (1.5 * largest**2 + 5 * area)
     if not native:  # other solvers hold each constraint matrix in full
-        work, memory = 2 * top * top * area + 4 * top * volume, memory + 40 * top * area
+        work, memory = (
+            2 * largest * largest * area + 4 * largest * volume,
+            memory + 40 * largest * area,
+        )
     flops = ITERATIONS * share * (work + 14 * volume + side**3 / 3)
     return Estimate(name, sum(counts), int(sizes[0]), flops, share * memory)

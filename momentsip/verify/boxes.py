@@ -153,16 +153,16 @@ def _split(p: Poly, spans: Sequence[Interval]) -> tuple[dict[int, fmpq_poly], Ra
         if m and m[0] == m[-1]:
             parts[m[0]][m] = c
         elif rest is not None:
-            top = _term_maximum(m, c, spans)
-            rest = None if top is None else rest + top
+            most = _term_maximum(m, c, spans)
+            rest = None if most is None else rest + most
     return {j: univariate(Poly(terms)) for j, terms in parts.items()}, rest
 
 
 def upper_bound(p: Poly, spans: Sequence[Interval]) -> Rational | None:
     """A bound on a box by interval arithmetic; exact when p is separable."""
     parts, rest = _split(p, spans)
-    tops = [rest, *(maximum(q, spans[j]) for j, q in parts.items())]
-    return None if any(top is None for top in tops) else sum(tops)  # type: ignore[arg-type]
+    maxima = [rest, *(maximum(q, spans[j]) for j, q in parts.items())]
+    return None if any(most is None for most in maxima) else sum(maxima)  # type: ignore[arg-type]
 
 
 def magnitude(p: Poly, spans: Sequence[Interval]) -> Rational | None:
@@ -176,16 +176,16 @@ def magnitude(p: Poly, spans: Sequence[Interval]) -> Rational | None:
 def _implied(p: Poly, spans: Sequence[Interval]) -> dict[int, Interval] | None:
     """The ranges that p >= 0 leaves to its variables; None if it cannot hold."""
     parts, rest = _split(p, spans)
-    tops = {j: maximum(q, spans[j]) for j, q in parts.items()}
-    free = [j for j, top in tops.items() if top is None]
+    maxima = {j: maximum(q, spans[j]) for j, q in parts.items()}
+    free = [j for j, most in maxima.items() if most is None]
     if rest is None or len(free) > 1:
         return {}
-    total, out = rest + sum(top for top in tops.values() if top is not None), {}
-    summands = [rest, *(top for top in tops.values() if top is not None)]
+    total, out = rest + sum(most for most in maxima.values() if most is not None), {}
+    summands = [rest, *(most for most in maxima.values() if most is not None)]
     noise = FLOAT_NOISE * max(map(abs, summands)) if total < 0 and any_rounded(summands) else 0
     for j in free or parts:
         ends = [fmpq_poly([-end * s, s]) for end, s in zip(spans[j], (1, -1)) if end is not None]
-        others = total - (tops[j] or 0)
+        others = total - (maxima[j] or 0)
         found = solution_set([parts[j] + others, *ends])
         if not found and noise:
             found = solution_set([parts[j] + others + noise, *ends])

@@ -57,9 +57,10 @@ class Outcome(NamedTuple):
     counterexample: list[Rational] | None = None
 
 
-def gap_is_closed(lower: float, upper: float, value: float, tol: float, scale: float) -> bool:
+def status_of_gap(lower: float, upper: float, value: float, tol: float, scale: float) -> Status:
     """The meaning of "optimal", given a feasible point with this value."""
-    return upper - min(lower, value) <= tol * max(abs(value), scale)
+    closed = upper - min(lower, value) <= tol * max(abs(value), scale)
+    return Status.OPTIMAL if closed else Status.FEASIBLE
 
 
 class Verifier:
@@ -199,7 +200,8 @@ class Ledger:
     def _closes(self, lower: float, solution: Solution | None) -> bool:
         if solution is None:
             return False
-        return gap_is_closed(lower, solution.upper, solution.value, self.tol, self.scale)
+        found = status_of_gap(lower, solution.upper, solution.value, self.tol, self.scale)
+        return found is Status.OPTIMAL
 
     @property
     def proved_lower(self) -> float:

@@ -92,7 +92,7 @@ def hides_constant(finite: Iterable[Slack]) -> bool:
     )
 
 
-def worth(violation: float, is_linear: bool) -> float:
+def sensitivity(violation: float, is_linear: bool) -> float:
     """The share of the objective's terms that a relative violation may have gained.
 
     Linear rows have Hoffman's error bound. Otherwise, with no margin, the distance to a feasible

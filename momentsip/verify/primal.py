@@ -241,14 +241,14 @@ class Primal:
         if x is None:
             x, doubt = start, NO_MARGIN
             for c, own in zip(statement.conditions, finite):
-                share = max(share, numerical.worth(own.violation, c.poly.degree == 1))
+                share = max(share, numerical.sensitivity(own.violation, c.poly.degree == 1))
             if not all(own.violation <= VIOLATION for own in finite):
                 raise Refused
         violation, reason = self._for_all([*x, fmpq(1)], claim)
         if NO_MARGIN in (doubt, reason) and numerical.hides_constant(finite):
             raise Refused
         upper, rough = self._objective(x)
-        if share := max(share, numerical.worth(violation, False)):
+        if share := max(share, numerical.sensitivity(violation, False)):
             terms = numerical.slack(statement.objective, self.at(x), count)
             upper += rational(share * max(terms.terms - terms.constant, scale))
         proved = np.array([*map(nearest, x)])

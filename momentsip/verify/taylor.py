@@ -308,8 +308,8 @@ class Walk:
         touches = isinstance(exact, fmpq_poly) and is_plainly_nonnegative(exact, *self.ends)
         if not ((touches or base[0] >= 0 or self.where_real) and exponent[0] > 0):
             raise Undefined
-        top = base[0].abs_upper()
-        return _rough((top ** exponent[0]).union(arb(0)).nonnegative_part() if top > 0 else top)
+        most = base[0].abs_upper()
+        return _rough((most ** exponent[0]).union(arb(0)).nonnegative_part() if most > 0 else most)
 
     def _holds(self, test: sp.Basic) -> bool | None:
         """Whether a condition holds on the whole piece, or fails on all of it; else None."""

@@ -51,8 +51,8 @@ FROM_ENDS = np.array(
 FROM_LOCAL = np.array([[-1, 0, -4], [1, 0, 4], [0, 1, 0], [0, -1, -4], [0, 1, 4], [1, 0, 0]], float)
 
 
-def scaled_around(grid: Grid, centre: Array, reach: float = 1.0) -> Conditioned:
-    """Unknowns that measure the way from a point, in units of `reach` times the slack there."""
+def scaled_around(grid: Grid, centre: Array, length: float = 1.0) -> Conditioned:
+    """Unknowns that measure the way from a point, in units of `length` times the slack there."""
     finite, point, m = grid.finite, np.append(centre, 1.0), len(centre)
     magnitudes = grid.over_groups(grid.models.sizes)
     slacks = grid.slack(centre).models.sizes[:, 0]
@@ -76,7 +76,7 @@ def scaled_around(grid: Grid, centre: Array, reach: float = 1.0) -> Conditioned:
     stack = np.vstack([pieces[:, :-1] * scales, weights * unit_rows(rows[:, :-1] * scales)])
     whitening = orthonormalizer(stack, WHITEN_ABOVE) if stack.any() else None
     change = (
-        reach
+        length
         * scales[:, None]
         * (whitening[0] * np.linalg.norm(stack, 2) if whitening else np.eye(m))
     )
@@ -119,7 +119,7 @@ class Programs:
     def _piece_rows(self, request: Request, pieces: Array, levels: Array) -> tuple[Array, Array]:
         own = self.grid.models[pieces].trimmed().coefficients @ request.scaled.transform
         ends, bends = (matrix @ own for matrix in self.grid.rule.maps(own.shape[1]))
-        # A row that the equalities force to zero has no room for a margin.
+        # A row that the equalities force to zero can have no margin.
         equalities = request.scaled.program.equalities
         free = ends - ends @ np.linalg.pinv(equalities) @ equalities
         largest = np.abs(ends).max(axis=(1, 2))[:, None]

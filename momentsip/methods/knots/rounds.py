@@ -33,9 +33,9 @@ MAX_ROUNDS = 60
 IDLE_ROUNDS = 8  # in which the gap does not halve, before refinement is given up
 UNIFORM_KNOTS = 30
 MAX_BLIND_KNOTS = 1000  # refinement without a feasible point stops here
-RADIUS = 1e2  # of the search, in units of the slack times a reach
-REACHES = (1.0, 1e3, 1e6)
-SHORTEST_REACH = 1e-4
+RADIUS = 1e2  # of the search, in steps that change the slack by a length times its size
+LENGTHS = (1.0, 1e3, 1e6)
+SHORTEST_LENGTH = 1e-4
 FARTHEST = 1e100
 NEARLY = 1e-8  # a level below this may be the margins' doing
 MOVES = 7  # times that the search is recentred on a point at the end of its range
@@ -113,7 +113,7 @@ class Rounds(Strategy[float | None, float]):
         return Request(scaled, radius, 1.05 * margins, self.share, elastic)
 
     def _attempts(self, request: Request, w: Array | None) -> Iterator[tuple[Array, Slack]]:
-        """Solutions with ever wider margins, and last with none, in case there is no room."""
+        """Solutions with ever wider margins, and last with none, in case none exists."""
         for left in reversed(range(1 if self.rounded else TIGHTENINGS)):
             if w is None:
                 break
@@ -159,19 +159,19 @@ class Rounds(Strategy[float | None, float]):
     def _range(self) -> Array:
         return self.grid.over_groups(self.grid.slack(self.centre).models.sizes[:, 0])
 
-    def _first_solution(self, reaches: tuple[float, ...]) -> tuple[Request, Array | None, float]:
-        """The last request, its solution, and the first of the reaches that gives one."""
-        for reach in dict.fromkeys(reaches):
-            request = self._request(scaled_around(self.grid, self.centre, reach), RADIUS)
+    def _first_solution(self, lengths: tuple[float, ...]) -> tuple[Request, Array | None, float]:
+        """The last request, its solution, and the first of the lengths that gives one."""
+        for length in dict.fromkeys(lengths):
+            request = self._request(scaled_around(self.grid, self.centre, length), RADIUS)
             if (found := self.programs.solve(request)) is not None:
-                return request, found[0], reach
+                return request, found[0], length
         return self._request(scaled_around(self.grid, self.centre), RADIUS), None, 1.0
 
-    def _short_reach(self) -> float:
+    def _short_length(self) -> float:
         """Near the optimum, shorter units keep the solver's error and the margins small."""
         gap = max(self.progress.gap, 0.0)
         share = math.sqrt(gap / scaled_around(self.grid, self.centre).unit)
-        return min(max(share, SHORTEST_REACH), 1.0)
+        return min(max(share, SHORTEST_LENGTH), 1.0)
 
     def _value(self) -> float:
         return float(self.finite.cost @ np.append(self.centre, 1.0))
@@ -179,12 +179,12 @@ class Rounds(Strategy[float | None, float]):
     def _optimize(self) -> bool:
         """Whether the program on these knots gave a feasible point. The centre moves to it."""
         kept, value = self.centre, math.inf
-        reaches: tuple[float, ...] = REACHES
+        lengths: tuple[float, ...] = LENGTHS
         if self.ledger.lower > -math.inf:
-            reaches = self._short_reach(), 1.0
+            lengths = self._short_length(), 1.0
         for _ in range(MOVES):
             before = self._range()
-            request, w, reach = self._first_solution(reaches)
+            request, w, length = self._first_solution(lengths)
             feasible = self._tightened(request, w)
             at_end = w is not None and np.abs(w).max() > 0.99 * RADIUS
             open_ended = at_end and self.ledger.best is not None and self.ledger.lower == -math.inf
@@ -197,9 +197,9 @@ class Rounds(Strategy[float | None, float]):
             if feasible:
                 kept, value = self.centre, self._value()
             if at_end:
-                reaches = (reach * RADIUS,)
-            elif w is not None and (reach > 1 or (self._range() < CANCELLATION * before).any()):
-                reaches = (1.0,)
+                lengths = (length * RADIUS,)
+            elif w is not None and (length > 1 or (self._range() < CANCELLATION * before).any()):
+                lengths = (1.0,)
             else:
                 break
         self.centre = kept
@@ -218,8 +218,8 @@ class Rounds(Strategy[float | None, float]):
         grid, start, least = self.grid, self.centre, math.inf
         units = nonzero_or_one(grid.largest(grid.slack(start).models.sizes[:, 0]))
         # A short range comes first, so that a mere feasibility problem gets a modest x.
-        for reach, radius in ((1.0, 2.0), *((reach, RADIUS) for reach in REACHES)):
-            scaled = scaled_around(grid, start, reach)
+        for length, radius in ((1.0, 2.0), *((length, RADIUS) for length in LENGTHS)):
+            scaled = scaled_around(grid, start, length)
             request = self._request(scaled, radius, elastic=True)
             if (found := self.programs.solve(request)) is None:
                 continue
@@ -229,7 +229,7 @@ class Rounds(Strategy[float | None, float]):
                 self.centre, least = x, violation
             if violation <= 0 and self._offer(scaled, x, slack):
                 return True
-            if np.abs(w).max() < 0.99 * radius or level < NEARLY and reach == 1:
+            if np.abs(w).max() < 0.99 * radius or level < NEARLY and length == 1:
                 kept = self.centre
                 if level < NEARLY and self._tightened(request, w):
                     return True
@@ -242,9 +242,9 @@ class Rounds(Strategy[float | None, float]):
         sites, always = GridSites(self.grid, scaled), self.grid.compiled.identities
         return Discretization(self.ledger, scaled, sites, self.settings.budget, always, farkas)
 
-    def _exchange(self, reach: float, target: float, farkas: bool = False) -> Array | None:
+    def _exchange(self, length: float, target: float, farkas: bool = False) -> Array | None:
         """Claim bounds from points. Returns the discretized problem's solution, if it has one."""
-        scaled = scaled_around(self.grid, self.centre, reach)
+        scaled = scaled_around(self.grid, self.centre, length)
         dual, w = self._discretization(scaled, farkas), np.zeros(self.finite.count + farkas)
         found = dual.exchange(w, GridSites(self.grid, scaled).lowest(w[farkas:]), target)
         return None if found is None else scaled.outer(found[farkas:])
@@ -265,9 +265,9 @@ class Rounds(Strategy[float | None, float]):
 
     def _centre_on_points(self) -> bool:
         """Points give an x that is not feasible, but has the right size and active points."""
-        for reach in REACHES:
+        for length in LENGTHS:
             if (
-                relaxed := self._exchange(reach, math.inf)
+                relaxed := self._exchange(length, math.inf)
             ) is not None and self.ledger.lower > -math.inf:
                 self.centre = relaxed
                 return True
