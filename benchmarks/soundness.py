@@ -1,6 +1,6 @@
 """The soundness sweep: random problems, half of them in odd units, against independent oracles.
 
-    python benchmarks/soundness.py [--count 510] [--first 0] [--family NAME]
+    python benchmarks/soundness.py [--count 2000] [--first 0] [--family NAME]
 
 Exits with 1 if any status, bound or point is false, or a foreign exception is raised.
 """
@@ -17,11 +17,14 @@ from collections import Counter, defaultdict
 import numpy as np
 import sympy as sp
 from random_problems import FAMILIES, Case, Rng, X, Y, at
+from traps import TRAPS
 
 import momentsip as ms
 
 BOUND_TOLERANCE = 1e-8  # for the oracle's own rounding, relative to max(1, |optimum|)
+EXACT_TOLERANCE = 1e-15  # the same where it has a closed form, and the bound is proved
 VIOLATION = 1e-6
+KINDS = [*FAMILIES, *TRAPS]
 
 
 class Disguise:
@@ -73,10 +76,14 @@ def violation(case: Case, x: dict[sp.Symbol, float]) -> float:
 
 
 def judge(case: Case, disguise: Disguise, result: ms.Result) -> str:
-    """ "final", "open" or "FALSE"."""
+    """One of "proved", "numerical", "open" and "FALSE"."""
     low, high = (b / float(disguise.objective) for b in (result.lower_bound, result.upper_bound))
-    room = BOUND_TOLERANCE * max(1, abs(case.high)) if math.isfinite(case.high) else 0
-    if low > case.high + room or high < case.low - room:
+    size = max(1, abs(case.high)) if math.isfinite(case.high) else 0
+    below, above = (
+        size * (EXACT_TOLERANCE if kind == "proved" and case.low == case.high else BOUND_TOLERANCE)
+        for kind in result.evidence
+    )
+    if low > case.high + below or high < case.low - above:
         return "FALSE"
     for point in result.solutions if result.status != "unbounded" else ():
         x = dict.fromkeys(X, 0.0) | {s: v * float(disguise.units[s]) for s, v in point.items()}
@@ -86,16 +93,19 @@ def judge(case: Case, disguise: Disguise, result: ms.Result) -> str:
         )
         if wrong_value or violation(case, x) > VIOLATION:
             return "FALSE"
-    return "open" if result.status in ("feasible", "unknown") else "final"
+    if result.status in ("feasible", "unknown"):
+        return "open"
+    return "proved" if result.proved else "numerical"
 
 
-def run(seed: int, time_limit: float = 10.0, verbose: bool = False) -> tuple[str, str]:
+def run(seed: int, time_limit: float | None, verbose: bool = False) -> tuple[str, str]:
     rng = np.random.default_rng(seed)
-    case = FAMILIES[seed % len(FAMILIES)](rng)
-    disguise = Disguise(rng, active=bool(seed // len(FAMILIES) % 2))
+    case = KINDS[seed % len(KINDS)](rng)
+    disguise = Disguise(rng, active=bool(seed // len(KINDS) % 2))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.simplefilter("ignore", ms.EmptySetWarning)
             result = disguise.problem(case).solve(time_limit=time_limit, verbose=verbose)
     except ms.MomentSIPError as error:
         return "open", f"refused: {error}"
@@ -109,24 +119,27 @@ def run(seed: int, time_limit: float = 10.0, verbose: bool = False) -> tuple[str
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=510)
+    parser.add_argument("--count", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--family", default="", help="only families with this in their name")
-    parser.add_argument("--time-limit", type=float, default=10.0)
+    parser.add_argument("--time-limit", type=float, default=3.0)
     args = parser.parse_args()
     tally: dict[str, Counter[str]] = defaultdict(Counter)
     started = time.perf_counter()
     for seed in range(args.first, args.first + args.count):
-        name = FAMILIES[seed % len(FAMILIES)].__name__
+        name = KINDS[seed % len(KINDS)].__name__
         if args.family in name:
             verdict, remark = run(seed, args.time_limit, verbose=args.count == 1)
             tally[name][verdict] += 1
             tally["all"][verdict] += 1
-            if verdict != "final":
-                print(f"{verdict:6}{seed:5} {name}: {remark[:200]}", flush=True)
-    print("| family | problems | final status | open | false | crash |\n|---|---|---|---|---|---|")
+            if verdict != "proved":
+                print(f"{verdict:10}{seed:5} {name}: {remark[:200]}", flush=True)
+    print("| family | problems | proved | numerical | open | false | crash |\n" + "|---" * 7 + "|")
     for name, counts in sorted(tally.items(), key=lambda item: item[0] == "all"):
-        cells = [counts.total(), *(counts[v] for v in ("final", "open", "FALSE", "CRASH"))]
+        cells = [
+            counts.total(),
+            *(counts[v] for v in ("proved", "numerical", "open", "FALSE", "CRASH")),
+        ]
         print(f"| {name.replace('_', ' ')} | {' | '.join(map(str, cells))} |")
     print(f"{time.perf_counter() - started:.0f} s")
     return int(bool(tally["all"]["FALSE"] or tally["all"]["CRASH"]))

@@ -64,7 +64,8 @@ def test_a_far_set_stretched_unevenly(units):
     assert_optimal(ms.Problem(objective, subject_to=[holds]).solve(time_limit=20), optimum)
 
 
-@pytest.mark.parametrize("seed", range(2 * len(soundness.FAMILIES)))
-def test_a_sample_of_the_soundness_sweep(seed):
-    verdict, remark = soundness.run(seed, time_limit=60)
-    assert verdict == "final", remark
+@pytest.mark.parametrize("disguised", [0, 1])
+@pytest.mark.parametrize("kind", range(len(soundness.FAMILIES)))
+def test_a_sample_of_the_soundness_sweep(kind, disguised):
+    verdict, remark = soundness.run(kind + disguised * len(soundness.KINDS), time_limit=None)
+    assert verdict in ("proved", "numerical"), remark

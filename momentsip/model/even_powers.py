@@ -32,6 +32,15 @@ def weighted_terms(e: sp.Expr, weight: sp.Expr = sp.S.One) -> Iterator[tuple[sp.
         yield weight, e
 
 
+def _is_plainly_nonnegative(e: sp.Expr) -> bool:
+    """Whether it is made of even powers and positive numbers, by sums and products."""
+    if e.is_Add or e.is_Mul:
+        return all(map(_is_plainly_nonnegative, e.args))
+    if e.is_Pow and (k := whole(e.exp)) is not None:
+        return k % 2 == 0 or _is_plainly_nonnegative(e.base)
+    return bool(e.is_Number and e >= 0)
+
+
 @dataclass(frozen=True)
 class EvenPowers:
     """At least `constant` plus the sum of weight * base**exponent over `terms`."""
@@ -56,7 +65,7 @@ class EvenPowers:
 
 def read_even_powers(e: sp.Expr, sign: int, parser: Parser, n: int) -> EvenPowers | None:
     """sign * e in this form, if it has it, with bases in the parser's first n variables."""
-    constant, terms, exact = rational(0), [], True
+    constant, terms = rational(0), []
     for factor, term in weighted_terms(e):
         weight = sign * number(factor)
         if term.is_number:
@@ -65,14 +74,13 @@ def read_even_powers(e: sp.Expr, sign: int, parser: Parser, n: int) -> EvenPower
             continue
         powers = [f.as_base_exp() for f in sp.Mul.make_args(term)]
         exponents = [whole(k) or 1 for _, k in powers]
-        if not weight > 0 or any(k < 0 or k % 2 for k in exponents):
+        if not (weight > 0 and _is_plainly_nonnegative(term)):
             return None
-        if any(parser.radius(inner) for inner, _ in powers):
-            exact = False
+        if any(k < 0 or k % 2 for k in exponents):
+            continue
         common, base = math.gcd(*exponents), Poly.constant(1)
         for (inner, _), k in zip(powers, exponents):
             base = base * parser(inner) ** (k // common)
-        if max(base.variables, default=0) >= n:
-            return None
-        terms.append((weight, base, common))
-    return EvenPowers(constant, tuple(terms) if exact else ())
+        if max(base.variables, default=0) < n and not any(parser.radius(b) for b, _ in powers):
+            terms.append((weight, base, common))
+    return EvenPowers(constant, tuple(terms))

@@ -7,7 +7,7 @@ radius. Each expression is parsed once, and the reductions share that parse.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -69,17 +69,12 @@ class Constraint:
             return Constraint(
                 r.source, index, sets, {(0, 0): r.body.slack}, 0, r.body.equality, r.index_set
             )
-        matrix, size = r.body.matrix, r.body.matrix.rows
+        return Constraint(r.source, index, sets, {}, 0, False, r.index_set).with_matrix(r.body)
+
+    def with_matrix(self, body: PSD) -> Constraint:
+        matrix, size = body.matrix, body.matrix.rows
         pairs = ((i, j) for i in range(size) for j in range(i, size))
-        return Constraint(
-            r.source,
-            index,
-            sets,
-            {c: matrix[c] for c in pairs if matrix[c] != 0},
-            size,
-            False,
-            r.index_set,
-        )
+        return replace(self, cells={c: matrix[c] for c in pairs if matrix[c] != 0}, size=size)
 
 
 def scalar_conditions(body: Condition | PSD) -> list[Condition]:

@@ -19,12 +19,12 @@ from flint import fmpq_mat
 
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import ONE, Poly, Rational, rational, to_float
-from momentsip.algebra.parse import Parser, expression, rationalized, to_sympy, whole
+from momentsip.algebra.parse import Parser, expression, rationalized, to_sympy
 from momentsip.algebra.rounded import any_rounded
-from momentsip.model.atoms import Space
+from momentsip.model.cones import arrow, conic_form, is_root, is_square
 from momentsip.model.constraints import PSD
 from momentsip.model.even_powers import weighted_terms
-from momentsip.model.relations import Condition, convex_kink, nodes
+from momentsip.model.relations import Condition, convex_kink
 from momentsip.model.statement import Model, Requirement
 from momentsip.model.unknowns import is_unknown_atom
 from momentsip.reductions.squares import (
@@ -63,24 +63,6 @@ def _as_squares(q: Poly) -> tuple[list[Square], Poly]:
     if hessian.rank() > len(residuals) or min((-hessian).charpoly().coeffs()) < 0:
         raise NotConvex
     return residuals, rest
-
-
-def _is_square(weight: sp.Expr, term: sp.Expr) -> bool:
-    return bool(term.is_Pow and whole(term.exp) == 2 and weight > 0)
-
-
-def _is_root(weight: sp.Expr, term: sp.Expr) -> bool:
-    return bool(term.is_Pow and term.exp.is_Number and float(term.exp) == 0.5 and weight > 0)
-
-
-def _arrow(corner: sp.Expr, squares: Sequence[tuple[sp.Expr, sp.Expr]], diagonal: sp.Expr) -> PSD:
-    """corner * diagonal is at least the sum of weight * base**2."""
-    rows = [[corner, *(base for _, base in squares)]]
-    for i, (weight, base) in enumerate(squares):
-        rows.append(
-            [base, *(diagonal / weight if j == i else sp.S.Zero for j in range(len(squares)))]
-        )
-    return PSD(rows)
 
 
 class Epigraph:
@@ -235,7 +217,7 @@ class Epigraph:
         squares, others = [], []
         for weight, term in terms:
             size = self._polynomial(weight).coefficient()
-            if _is_square(weight, term) and (base := self._polynomial(term.base)).degree <= 1:
+            if is_square(weight, term) and (base := self._polynomial(term.base)).degree <= 1:
                 squares.append(Square.of(size, base))
             else:
                 others.append(self._polynomial(term) * size)
@@ -253,7 +235,7 @@ class Epigraph:
 
     def _bound_squares(self, t: Poly, squares: Sequence[Square], diagonal: Poly) -> None:
         pairs = [(to_sympy(weight), self._expression(base)) for weight, base in squares]
-        self._require(_arrow(self._expression(t), pairs, self._expression(diagonal)))
+        self._require(arrow(self._expression(t), pairs, self._expression(diagonal)))
 
     def _quadratic(self, terms: list[tuple[sp.Expr, sp.Expr]]) -> Poly:
         squares, rest = self._squares(terms)
@@ -301,7 +283,7 @@ class Epigraph:
                 plain.append((weight, term))
                 continue
             size = abs(self._polynomial(weight).coefficient())
-            if _is_root(weight, term):
+            if is_root(weight, term):
                 parts.append(self._norm(term.base) * size)
             elif not term.is_Pow and (
                 options := convex_kink(rationalized(term) * (1 if weight > 0 else -1))
@@ -323,34 +305,10 @@ class Epigraph:
         if isinstance(r.body, PSD) or r.body.equality:
             return r
         if r.index_set is not None:
-            return self._for_all(r, r.body.slack)
+            matrix = conic_form(r.body.slack, self.unknowns.symbols)
+            return r if matrix is None else replace(r, body=matrix)
         count, self._source = len(self._added), r.source
         excess = self._bound(sp.Mul(-1, r.body.slack, evaluate=False))
         if len(self._added) == count:
             return r
         return replace(r, body=Condition(self._expression(-excess)))
-
-    def _for_all(self, r: Requirement, slack: sp.Expr) -> Requirement:
-        """Squares, or one norm, of terms that may vary with the index."""
-
-        def is_unknown(e: sp.Expr) -> bool:
-            return any(
-                isinstance(a, Space) or a in self.unknowns.columns for a in nodes(e) if a != 1
-            )
-
-        terms = list(weighted_terms(rationalized(slack), sp.S.NegativeOne))
-        squares = [(w, t) for w, t in terms if _is_square(w, t) and is_unknown(t)]
-        roots = [(w, t) for w, t in terms if _is_root(w, t) and is_unknown(t)]
-        if not (squares or roots):
-            return r
-        if len(roots) + bool(squares) > 1:
-            raise NotConvex
-        rest = sp.Add(*(-w * t for w, t in terms if (w, t) not in squares + roots))
-        if squares:
-            return replace(r, body=_arrow(rest, [(w, t.base) for w, t in squares], sp.S.One))
-        ((weight, root),) = roots
-        inside = list(weighted_terms(root.base))
-        if not all(_is_square(w, t) or (t.is_number and w * t > 0) for w, t in inside):
-            raise NotConvex
-        edge = [(w * t, sp.S.One) if t.is_number else (w, t.base) for w, t in inside]
-        return replace(r, body=_arrow(rest / weight, edge, rest / weight))

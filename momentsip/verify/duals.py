@@ -42,7 +42,7 @@ def _preconditioned(matrix: arb_mat, right: arb_mat, near: Array) -> list[Number
     n, scales = len(near), 2.0 ** -np.round(np.log2(nonzero_or_one(np.abs(near).max(axis=0))))
     near = near * scales
     try:
-        inverse = scipy.linalg.inv(near)
+        inverse = np.linalg.inv(near)
     except (ValueError, np.linalg.LinAlgError):
         return None
     radii = np.array([float(v.rad()) for v in matrix.entries()]).reshape(n, n) * scales

@@ -18,7 +18,7 @@ from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, meet
 from momentsip.model.exact import Subproblem
 from momentsip.verify.boxes import proved_bounds
-from momentsip.verify.models import FunctionModels
+from momentsip.verify.models import FunctionModels, FunctionTables
 
 ROUNDED_SET = "a set, a root or a denominator has an irrational constant, which was rounded"
 
@@ -51,6 +51,7 @@ class Lemmas:
         self._search, self.check, self.doubt = search, check, ""
         self.inward: dict[Poly, Poly] = {}
         self._models: dict[tuple, FunctionModels] = {}
+        self._tables: dict[tuple, FunctionTables] = {}
         self._facts: dict[Region, list[Poly]] = {}
 
     def models(
@@ -60,6 +61,11 @@ class Lemmas:
         if (key := (e, *symbols.items(), *box)) not in self._models:
             self._models[key] = FunctionModels(e, symbols, box)
         return self._models[key]
+
+    def tables(self, functions: Sequence[FunctionModels]) -> FunctionTables:
+        if (key := tuple(functions)) not in self._tables:
+            self._tables[key] = FunctionTables(key)
+        return self._tables[key]
 
     def learn(self, ledger: Any) -> float:
         """The proved lower bound of a subproblem, which `box` uses from now on."""

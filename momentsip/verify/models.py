@@ -17,8 +17,16 @@ import sympy as sp
 from flint import arb, arb_mat, arb_poly, fmpq
 
 from momentsip.algebra import bases
-from momentsip.algebra.balls import BITS, TINY, Ball, float_above, precision, rounding
-from momentsip.algebra.dense import Array
+from momentsip.algebra.balls import (
+    BITS,
+    TINY,
+    Ball,
+    accurate_sums,
+    float_above,
+    precision,
+    rounding,
+)
+from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import Poly, Rational, log2, univariate
 from momentsip.algebra.frame import Frame
 from momentsip.verify.taylor import TERMS, Enclosure, Undefined, Walk, series, series_precision
@@ -165,6 +173,17 @@ class FunctionModels:
         if len(self.axes) == 1:
             self._enclosure = Enclosure(e, {s: univariate(p) for s, p in self.symbols.items()})
 
+    @property
+    def wave(self) -> tuple[Ball, Ball] | None:
+        """If the function is cos(a + b t) on an interval, a and b."""
+        if len(self.box) > 1 or not isinstance(self.e, sp.cos | sp.sin):
+            return None
+        angle = self._enclosure.as_polynomial(self.e.args[0])
+        if angle is None or angle.degree() != 1:
+            return None
+        with precision():
+            return arb(angle[0]) - isinstance(self.e, sp.sin) * arb.pi() / 2, arb(angle[1])
+
     def _series(self, frame: Frame, everywhere: bool) -> list[Ball]:
         """The coefficients up to the order, graded, at the middle or on the whole box."""
         if len(self.axes) == 1:
@@ -204,13 +223,12 @@ class FunctionModels:
             return Model(np.zeros((1,) * len(self.box)), math.inf, 0)
         with precision():
             ends = np.cumsum(np.bincount(self._rows.sum(axis=1))).tolist()
-            best = 0, 1, everywhere[0].rad()
-            for start, stop in zip(ends, ends[1:]):
-                if not all(c.is_finite() for c in everywhere[start:stop]):
-                    break
-                if (remainder := sum(c.rad() for c in everywhere[start:stop])) < best[2]:
-                    best = start, stop, remainder
-            start, stop, _ = best
+            unit = arb(1) if everywhere[0].is_zero() else everywhere[0].abs_upper()
+            radii = [float(c.rad() / unit) if c.is_finite() else np.inf for c in everywhere]
+            remainders = np.add.reduceat(radii, [0, *ends[:-1]])
+            remainders[np.maximum.accumulate(np.isinf(remainders))] = np.inf
+            order = int(remainders.argmin())
+            start, stop = [0, *ends][order : order + 2]
             try:
                 centre = self._series(frame, False) if start else []
             except Undefined:
@@ -220,3 +238,66 @@ class FunctionModels:
             places[:, self.axes] = self._rows[:stop]
             balls[tuple(places.T)] = [*centre[:start], *everywhere[start:stop]]
             return _rounded(balls)
+
+
+class Table(NamedTuple):
+    """A `Model` of each of F functions: shapes (F, T), (F,) and (F,)."""
+
+    coefficients: Array
+    errors: Array
+    exponents: Array
+
+    def combined(self, mantissas: Array, exponents: Array) -> tuple[Model, float]:
+        """The sum with these weights, which may be rounded, and the size of its terms."""
+        exponents = np.where(mantissas != 0, exponents + self.exponents, -(10**9))
+        weights = np.ldexp(mantissas, np.maximum(exponents - exponents.max(), -900))
+        used = weights != 0
+        weights, sizes = weights[used], np.abs(self.coefficients[used]).sum(axis=1)
+        terms = (weights[:, None] * self.coefficients[used]).ravel()
+        columns = np.tile(np.arange(self.coefficients.shape[1]), len(weights))
+        sums, slips = accurate_sums(columns, terms)
+        size = float(np.abs(weights) @ sizes)
+        error = 1.01 * (np.abs(weights) @ self.errors[used] + slips.sum()) + 2 * EPS * size + TINY
+        error += 2.0**-899 * sizes.sum()  # for the weights that were kept from underflow
+        return Model(sums, float(error), int(exponents.max())), size
+
+
+class FunctionTables:
+    """Of many functions at once, on a common `shape`. Waves have their series in closed form."""
+
+    def __init__(self, functions: Sequence[FunctionModels]) -> None:
+        self.functions, self.box = functions, functions[0].box
+        self.shape = tuple(np.max([f.shape for f in functions], axis=0).tolist())
+        self._waves = {k: wave for k, f in enumerate(functions) if (wave := f.wave)}
+        self._known: dict[Cell, Table] = {}
+
+    def _of_waves(self, cell: Cell) -> tuple[Array, Array]:
+        """cos(c + z s) has the terms cos(c + j pi / 2) (z s)**j / j!. The next bounds the rest."""
+        middle, radius = part_of(self.box[0], *cell[0])
+        with precision():
+            balls = [(*(a + b * middle).sin_cos(), b * radius) for a, b in self._waves.values()]
+            is_sharp = np.array(
+                [s.rad() < 1e-30 and z.rel_accuracy_bits() > 60 for s, _, z in balls]
+            )
+        sine, cosine, z = np.array([[*map(float, own)] for own in balls]).T
+        steps = np.arange(self.shape[0] + 1)
+        ratios = z.clip(-1e3, 1e3)[:, None] / steps[1:]
+        powers = np.cumprod(np.column_stack([np.ones(len(z)), ratios]), axis=1)
+        terms = np.column_stack([cosine, -sine, -cosine, sine])[:, steps[:-1] % 4] * powers[:, :-1]
+        errors = 1.01 * np.abs(powers[:, -1]) + np.abs(terms) @ (EPS * (1 + 2 * steps[:-1])) + 1e-28
+        useful = is_sharp & (errors < 1) & (np.abs(z) < 4)
+        return terms * useful[:, None], np.where(useful, errors, 1.0)
+
+    def on(self, cell: Cell) -> Table:
+        if cell not in self._known:
+            count = len(self.functions)
+            coefficients, errors = np.zeros((count, *self.shape)), np.zeros(count)
+            exponents = np.zeros(count, int)
+            if waves := list(self._waves):
+                coefficients[waves], errors[waves] = self._of_waves(cell)
+            for k, f in enumerate(self.functions):
+                if k not in self._waves:
+                    own, errors[k], exponents[k] = f.on(cell)
+                    coefficients[k][tuple(map(slice, own.shape))] = own
+            self._known[cell] = Table(coefficients.reshape(count, -1), errors, exponents)
+        return self._known[cell]

@@ -30,10 +30,11 @@ NO_MARGIN = "a constraint has no margin above rounding, so it was checked at poi
 NO_BASIS = "the multipliers are degenerate, so they were checked to rounding level"
 NO_PROOF = "a cut was checked to rounding level"
 
-VIOLATION = 1e-12  # the most by which a constraint may fail at a point, over its terms there
+VIOLATION = 2e-14  # the most by which a constraint may fail at a point, over its terms there
 ELSEWHERE = 1e-8  # between the points, where a formula allows a proof: over the largest terms
 DWARFED = 1e5  # the most by which the terms of a tight finite constraint may exceed its constant
 RANK_GAP = 1e-13, 1e-9  # no singular value may lie between these, or a rank is not known
+NOISE = 1e-12  # of a sum's terms: more than its rounding in floating point
 SAMPLES = 150
 
 
@@ -86,7 +87,7 @@ def hides_constant(finite: Iterable[Slack]) -> bool:
     A tight constraint whose constant is lost in its terms is the sign of that.
     """
     return any(
-        s.value <= s.constant + s.terms / 100 and VIOLATION**2 < s.constant / s.terms < 1 / DWARFED
+        s.value <= s.constant + s.terms / 100 and NOISE**2 < s.constant / s.terms < 1 / DWARFED
         for s in finite
         if s.terms
     )
@@ -121,7 +122,7 @@ def samples(goal: Goal) -> tuple[list[list[Rational]], float]:
         series = Series.from_exact([slack], piece.region.n, False)
         near = floats(np.array(points, object))
         found = series(near)[:, 0]
-        clear = found > VIOLATION * series.sizes_at(near)[:, 0]
+        clear = found > NOISE * series.sizes_at(near)[:, 0]
         points, largest = [*compress(points, ~clear)], found[clear].max(initial=0)
     return [*filter(None, map(piece.user_point, points))], float(largest)
 
@@ -155,5 +156,5 @@ def dual_bound(rows: Array, free: Array, cost: Array, weights: Array) -> Number 
     if (weights[~free[used]] < 0).any() or (abs(target - own @ weights) > 1e-14 * terms).any():
         return None
     exact: Sequence[Rational] = [*map(rational, weights.tolist())]
-    noise = rational(VIOLATION * float(np.abs(weights) @ np.abs(floats(rows[used, -1]))))
+    noise = rational(NOISE * float(np.abs(weights) @ np.abs(floats(rows[used, -1]))))
     return cost[-1] - np.array(exact, object) @ rows[used, -1] - noise

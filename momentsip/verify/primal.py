@@ -25,6 +25,7 @@ from momentsip.algebra.exact import Poly, Rational, rational
 from momentsip.algebra.parse import Parser, rationalized, to_sympy
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
+from momentsip.model.cones import conic_form
 from momentsip.model.exact import Constraint, Formula, Statement
 from momentsip.model.pieces import Piece
 from momentsip.model.unknowns import NotAffine
@@ -70,6 +71,7 @@ class Primal:
 
     def __init__(self, statement: Statement, lemmas: Lemmas) -> None:
         self.statement, self.lemmas, self.layout = statement, lemmas, statement.layout
+        self._forms: dict[Constraint, Constraint] = {}
         self._pieces: dict[Constraint, list[Piece] | NotAffine] = {}
 
     def at(self, x: Sequence[Number]) -> Values:
@@ -93,6 +95,16 @@ class Primal:
             return self.pieces(c)
         except (NotAffine, ModelError):
             return None
+
+    def _simplest(self, c: Constraint) -> Constraint:
+        """The constraint itself, or an affine matrix inequality that says the same."""
+        if c not in self._forms:
+            self._forms[c] = c
+            if not (c.size or c.equality) and self._affine_pieces(c) is None:
+                matrix = conic_form(c.cells[0, 0], self.layout.columns)
+                if matrix and self._affine_pieces(other := c.with_matrix(matrix)) is not None:
+                    self._forms[c] = other
+        return self._forms[c]
 
     @cached_property
     def face(self) -> Face:
@@ -201,7 +213,7 @@ class Primal:
     def _for_all(self, x: list[Number], claim: Point | Ray) -> tuple[float, str]:
         """The largest relative violation that was forgiven, and any doubt. Raises `Refused`."""
         worst, doubt = 0.0, ""
-        for c in self.statement.constraints:
+        for c in map(self._simplest, self.statement.constraints):
             for goal, rounded in self._goals(c, x):
                 doubt = doubt or rounded or self.lemmas.doubt
                 try:

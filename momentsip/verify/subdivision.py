@@ -28,6 +28,7 @@ from momentsip.model.pieces import Piece
 from momentsip.verify.boxes import upper_bound
 from momentsip.verify.lemmas import Lemmas
 from momentsip.verify.models import ORDERS, Cell, PolynomialModels, frame_of
+from momentsip.verify.slacks import SlackModels
 from momentsip.verify.taylor import Enclosure, series_precision, sign_settles
 
 MAX_TERMS = {1: 28, 2: 34, 3: 15, 4: 9}  # per variable; further ones count as error
@@ -112,25 +113,15 @@ class Subdivision:
         cutting = [g for g in piece.region.inequalities if (upper_bound(-g, box) or 0) > 0]
         self.limits = [*cutting, *piece.region.equalities]
         self.is_equality = np.arange(len(self.limits)) >= len(cutting)
-        self.terms = [
-            (part, PolynomialModels(p, box), k >= len(piece.parts))
-            for k, (part, p) in enumerate([*piece.parts.items(), *piece.errors])
-        ]
-        used = {part.function for part, _, _ in self.terms} - {sp.S.One}
-        self.functions = {f: lemmas.models(f, self.symbols, box) for f in used}
+        self.slack = SlackModels(piece, self.symbols, box, self.cells, lemmas)
+        self.functions = self.slack.functions
         self.walls = [PolynomialModels(g, box) for g in self.limits]
-        shapes: list[Any] = [p.shape for p in self.walls]
-        shapes += [
-            np.add(p.shape, self.functions[part.function].shape) - 1
-            if part.function in used
-            else p.shape
-            for part, p, _ in self.terms
-        ]
+        shapes = [*self.slack.shapes, *(p.shape for p in self.walls)]
         full = np.max(shapes, axis=0)
         self.shape = tuple(np.minimum(full, MAX_TERMS[self.n]).tolist())
         # Halving along these lowers the error of an expansion.
         self.truncated = full > self.shape
-        for f in self.functions.values():
+        for f in self.functions:
             self.truncated[f.axes] = True
         exponents = np.indices(self.shape).reshape(self.n, -1).T
         self.even = (exponents % 2 == 0).all(axis=1) * (exponents.sum(axis=1) > 0) * 1.0
@@ -142,15 +133,11 @@ class Subdivision:
     def _expanded(self, cell: Cell) -> _Boxes:
         channels = len(self.cells) + len(self.walls)
         coefficients, error = np.zeros((channels, *self.shape)), np.zeros(channels)
-        models = []
-        for part, polynomial, uncertain in self.terms:
-            model = polynomial.on(cell)
-            if part.function != 1:
-                model = model.times(self.functions[part.function].on(cell))
-            models.append((self.cells.index(part.cell), model, uncertain))
-        exponent, terms = max(model.exponent for _, model, _ in models), 0.0
-        models += [(k, wall.on(cell), False) for k, wall in enumerate(self.walls, len(self.cells))]
-        for k, model, uncertain in models:
+        models = list(self.slack.on(cell))
+        exponent, terms = max(model.exponent for _, model, _, _ in models), 0.0
+        walls = enumerate(self.walls, len(self.cells))
+        models += [(k, wall.on(cell), False, 0.0) for k, wall in walls]
+        for k, model, uncertain, size in models:
             scale = 2.0 ** max(model.exponent - exponent, -1000) if k < len(self.cells) else 1.0
             kept = model.coefficients[tuple(map(slice, self.shape))]
             rest = model.coefficients.copy()
@@ -159,8 +146,9 @@ class Subdivision:
                 rest[tuple(map(slice, self.shape))] = 0
             own = model.error + np.abs(rest).sum() + rounding(len(models)) * model.size
             error[k] += scale * own * (1 + rounding(rest.size)) + TINY * bool(own)
-            terms += scale * model.size * (k < len(self.cells))
-        self.work += EXPANSION_WORK * (1 + len(self.functions)) * (1 if self.n == 1 else self.n)
+            # No expansion lowers what is uncertain in the data, so that counts like rounding.
+            terms += scale * size * (2 / ROUNDED if uncertain else 1)
+        self.work += EXPANSION_WORK * self.slack.cost * (1 if self.n == 1 else self.n)
         levels, numbers = np.array([[a for a, _ in cell]]), np.array([[b for _, b in cell]], object)
         origin = np.array([terms]), np.array([True])
         return _Boxes(levels, numbers, coefficients[None], error[None], *origin)
@@ -286,8 +274,7 @@ class Subdivision:
     def run(self) -> Finding:
         """A margin of 0 or -inf."""
         boxes = self._expanded(((0, 0),) * self.n)
-        degree = max(p.degree for _, p, _ in self.terms)
-        allowed = WORK + 8 * EXPANSION_WORK * degree * (1 + len(self.functions))
+        allowed = WORK + 8 * EXPANSION_WORK * self.slack.cost * self.slack.degree
         while self.work < allowed and boxes.levels.max() < MAX_LEVEL:
             self.check()
             with np.errstate(all="ignore"):

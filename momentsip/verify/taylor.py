@@ -198,9 +198,10 @@ class Enclosure:
         self.expression = e
         self.degree = _degree(e) * max(1, *(p.degree() for p in symbols.values()))
         with series_precision(self.degree):
-            self.polynomial = self._polynomial(e)
+            self.polynomial = self.as_polynomial(e)
 
-    def _polynomial(self, e: sp.Basic) -> Any:
+    def as_polynomial(self, e: sp.Basic) -> Any:
+        """The same for a part of the expression."""
         if e not in self._polynomials:
             self._polynomials[e] = self._expand(e)
         return self._polynomials[e]
@@ -210,7 +211,7 @@ class Enclosure:
             return fmpq_poly([number(e)])
         if e in _CONSTANTS:
             return arb_poly([_CONSTANTS[e]()])
-        parts = [self._polynomial(a) for a in e.args]
+        parts = [self.as_polynomial(a) for a in e.args]
         if parts and all(p is not None for p in parts):
             if e.is_Pow and (k := whole(e.exp)) is not None and k >= 0:
                 return parts[0] ** k

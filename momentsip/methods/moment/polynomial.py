@@ -252,7 +252,11 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         found = sorted((f.solution for b in self.branches for f in b.found), key=lambda s: s.value)
         if (best := self.ledger.best) is None:
             return
-        near = self.ledger.allowance(best.value) / 2
+        sizes = (b.whole[0].data.magnitudes for b in self.branches if b.found)
+        size = max((numerator / gain for gain, numerator in sizes), default=0.0)
+        near = min(
+            self.ledger.allowance(best.value) / 2, self.settings.tol * max(size, abs(best.value))
+        )
         found = [s for s in found if abs(s.value - best.value) <= near]
         if found:
             points = np.array([s.x for s in found])
