@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -25,6 +26,8 @@ import numpy as np
 import workloads
 
 import momentsip as ms
+from momentsip.verify.discretized import Discretized
+from momentsip.verify.ledger import Ledger
 
 AGAINST_PEERS = ["envelope 1 200", "envelope 2 15", "envelope 3 8", "boxpop 10 2", "boxpop 8 3"]
 SMALL = ["boxpop 3 2", "boxpop 6 2"]
@@ -40,10 +43,29 @@ def build(workload: str) -> workloads.Task:
     return getattr(workloads, name)(*map(int, sizes))
 
 
+def time_the_verifier() -> list[float]:
+    """A list that gains the seconds of each check of a claim, and of the exact rows for one."""
+    seconds, running = [], []
+
+    def timed(method: Callable) -> Callable:
+        def call(*args: object) -> object:
+            running.append(time.perf_counter())
+            try:
+                return method(*args)
+            finally:
+                start = running.pop()
+                seconds.append(0.0 if running else time.perf_counter() - start)
+
+        return call
+
+    Ledger.submit, Discretized.rows = timed(Ledger.submit), timed(Discretized.rows)
+    return seconds
+
+
 def ours(workload: str, solver: str) -> dict[str, float]:
     """A `solver` that is a number means the default solver on that order's relaxation alone."""
     build("rosenbrock_box 12")().solve()  # lazy imports are not timed, for the peers either
-    task = build(workload)
+    task, checks = build(workload), time_the_verifier()
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.perf_counter()
     result = task().relax(int(solver)).solve() if solver.isdigit() else task().solve(solver=solver)
@@ -56,6 +78,7 @@ def ours(workload: str, solver: str) -> dict[str, float]:
         return found | {"iterations": result.iterations}
     steps = sum(r.iterations for r in result.history)
     order = result.history[-1].order
+    found |= {"verifier": sum(checks) / seconds, "proved": result.proved}
     return found | {"iterations": steps, "order": order, "solves": len(result.history)}
 
 
@@ -154,13 +177,15 @@ def dgemm_rate() -> float:
 
 
 def large(names: list[str] = LARGE) -> None:
-    header("workload", "seconds", "GB", "iterations", "value", "relaxations", "over those alone")
+    whole = "relaxations", "over those alone", "verifier's share", "proved"
+    header("workload", "seconds", "GB", "iterations", "value", *whole)
     found = {}
     for workload in names:
         r = found[workload] = measure(workload)
         alone = r["solves"] * measure(workload, str(r["order"]))["seconds"] if "order" in r else 0
         cells = r["seconds"], r["gb"], r["iterations"], f"{r['value']:.9g}", r.get("solves", "")
-        row(workload, *cells, r["seconds"] / alone if alone else "")
+        rest = (r["seconds"] / alone, r["verifier"], r["proved"]) if alone else ("",) * 3
+        row(workload, *cells, *rest)
     if r := found.get("envelope 3 12"):
         points, sizes = math.comb(27, 3), 2 * (math.comb(15, 3) + 3 * math.comb(14, 3))
         flops = r["iterations"] * (points**2 * sizes + points**3 / 3)

@@ -12,6 +12,6 @@ above = ms.ForAll(S, x1 * y1 + x2 >= y2)
 result = ms.Problem(minimize=x2, subject_to=[above]).solve(verbose=True)
 print(result)
 
-assert result.status == "optimal"
+assert result.status == "optimal" and result.proved
 assert abs(result.value - 125 / 104) < 1e-9
 assert len(result.active_set(above).points) == 2

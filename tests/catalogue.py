@@ -30,6 +30,15 @@ def assert_brackets(result, optimum):
     assert result.lower_bound - rounding <= optimum <= result.upper_bound + rounding
 
 
+def assert_true_bounds(result, optimum):
+    """For an optimum that is exact in SymPy, with no tolerance."""
+    lower, upper = (
+        sp.Rational(b) if math.isfinite(b) else sp.S(b)
+        for b in (result.lower_bound, result.upper_bound)
+    )
+    assert lower <= optimum <= upper
+
+
 def bifolium():
     """Guo's Example 4.3: the lowest intercept of a line above a bifolium."""
     leaves = ms.SemialgebraicSet([y1, y2], [(y1 + 5 * y2) * y1**2 >= (y1**2 + y2**2) ** 2])

@@ -51,7 +51,7 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
     sp.Pow: np.power,
     sp.Abs: np.abs,
     sp.re: np.real,
-    sp.im: np.imag,
+    sp.im: lambda t: 0 * t,  # NaN where the argument is not real
     sp.conjugate: np.real,
     sp.ceiling: np.ceil,
     sp.Heaviside: np.heaviside,
@@ -73,6 +73,7 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
     sp.Eq: np.equal,
     sp.Ne: np.not_equal,
     sp.Not: np.logical_not,
+    sp.ITE: np.where,
 }
 
 

@@ -14,11 +14,12 @@ from typing import Any
 import sympy as sp
 from flint import fmpq
 
+from momentsip.algebra.constants import enclosed
 from momentsip.algebra.exact import Poly, Rational, log2, powers
 from momentsip.algebra.rounded import SHORT_BITS, simplest
 from momentsip.errors import ModelError
 
-IRRATIONAL_DIGITS = 60  # survives the cancellation of a degree-100 change of basis
+IRRATIONAL_DIGITS = 60  # of a constant that has no enclosure, and is left to SymPy
 GUARD_BITS = 16  # so many of their last bits are not trusted
 _ZERO = Poly()
 
@@ -31,7 +32,7 @@ def number(value: sp.Expr) -> Rational:
     if value.is_Rational:
         return fmpq(value.p, value.q)
     if not value.is_Float:
-        return _irrational(value)[0]
+        return (enclosed(rationalized(value)) or _evaluated(value))[0]
     sign, mantissa, exponent, bits = value._mpf_
     if SHORT_BITS < bits <= 53 and abs(exponent) < 900:
         double = math.ldexp(-int(mantissa) if sign else int(mantissa), int(exponent))
@@ -40,8 +41,8 @@ def number(value: sp.Expr) -> Rational:
     return fmpq(-int(mantissa) if sign else int(mantissa)) * fmpq(2) ** int(exponent)
 
 
-def _irrational(value: sp.Expr) -> tuple[Rational, Rational]:
-    """A rational near the constant, and a bound on the distance."""
+def _evaluated(value: sp.Expr) -> tuple[Rational, Rational]:
+    """A rational near the constant, and SymPy's estimate of the distance."""
     close = rationalized(value).evalf(IRRATIONAL_DIGITS)
     if not (close.is_Number and close.is_finite):
         raise ModelError(f"The constant {value} is not a finite real number.")
@@ -62,9 +63,20 @@ def rationalized(e: Any) -> Any:
 
 def whole(exponent: sp.Expr) -> int | None:
     """An exponent as an int, if it is one: 2.0 counts."""
-    return (
-        int(exponent) if exponent.is_Number and exponent - int(exponent) == 0 * exponent else None
-    )
+    if exponent.is_Integer:
+        return int(exponent)
+    return int(k) if exponent.is_Float and (k := number(exponent)).q == 1 else None
+
+
+def _is_real(e: sp.Basic) -> bool:
+    """Whether the expression is real wherever its symbols are."""
+    if e.is_number:
+        return bool(e.is_real)
+    if e.is_Pow:
+        return whole(e.exp) is not None and _is_real(e.base)
+    if e.is_Add or e.is_Mul or isinstance(e, sp.exp | sp.sin | sp.cos | sp.conjugate):
+        return all(map(_is_real, e.args))
+    return bool(e.is_real) or not isinstance(e, sp.Function)
 
 
 class Parser:
@@ -82,6 +94,8 @@ class Parser:
     ----------
     generators
         The expression behind each variable number.
+    is_enclosed
+        Whether every radius so far is proved.
     """
 
     def __init__(
@@ -91,6 +105,7 @@ class Parser:
     ) -> None:
         self.generators: list[Any] = list(symbols)
         self._known = {s: Poly.variable(i) for i, s in enumerate(self.generators)}
+        self.is_enclosed = True
         self._radii: dict[sp.Expr, Poly] = {}
         for s, (middle, radius) in (constants or {}).items():
             self._known[s], self._radii[s] = Poly.constant(middle), Poly.constant(radius)
@@ -119,15 +134,17 @@ class Parser:
             return Poly.sum(middles), Poly.sum(radii) if self._radii else _ZERO
         if e.is_Mul:
             return reduce(_product, map(self._read, e.args))
-        if isinstance(e, sp.re | sp.conjugate | sp.UnevaluatedExpr):  # every symbol is real
+        if isinstance(e, sp.UnevaluatedExpr):
             return self._read(e.args[0])
-        if isinstance(e, sp.im):
-            return _ZERO, _ZERO
+        if isinstance(e, sp.re | sp.im | sp.conjugate) and _is_real(e.args[0]):
+            return (_ZERO, _ZERO) if isinstance(e, sp.im) else self._read(e.args[0])
         k = whole(e.exp) if e.is_Pow else None
         if e.is_number:
             if k is not None and e.base.is_Number and (k >= 0 or e.base):
                 return Poly.constant(number(e.base) ** k), _ZERO
-            middle, error = _irrational(e)
+            found = enclosed(rationalized(e))
+            self.is_enclosed &= found is not None
+            middle, error = found or _evaluated(e)
             return Poly.constant(middle), Poly.constant(error)
         if k is not None and k != -1:
             base, radius = self._read(e.base if k >= 0 else sp.Pow(e.base, -1, evaluate=False))

@@ -31,7 +31,8 @@ def solve_convex(lifted: Epigraph, method: Any, progress: Progress, enclose: Enc
     ledger = progress.ledger
     for attempt in range(1 + RECENTRINGS):
         gap, model = progress.gap, lifted.model
-        ledger.lift(Statement(model, Unknowns(model.variables, model.spaces)), lifted.doubt)
+        statement = Statement(model, Unknowns(model.variables, model.spaces))
+        ledger.lift(statement, lifted.doubt, lifted.relaxed)
         try:
             method._run(progress, enclose)
         finally:

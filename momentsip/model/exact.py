@@ -24,6 +24,7 @@ from momentsip.model.sets import IndexSet
 from momentsip.model.statement import Model, Requirement
 from momentsip.model.unknowns import Layout, is_unknown_atom
 
+BY_SYMPY = "a constant has no enclosure in ball arithmetic, so SymPy evaluated it"
 NOWHERE = sp.Dummy("nowhere")  # a finite matrix inequality holds on the one-point set {0}
 
 
@@ -146,6 +147,11 @@ class Statement:
             self._parsers[tuple(variables)] = Parser(variables)
         return self._parsers[tuple(variables)]
 
+    @property
+    def doubt(self) -> str:
+        """Why the reading so far is not exact, if it is not."""
+        return "" if all(p.is_enclosed for p in self._parsers.values()) else BY_SYMPY
+
     @cached_property
     def _finite_parser(self) -> Parser:
         coefficients = self.count - len(self.model.variables)
@@ -207,4 +213,4 @@ class Subproblem(Statement):
         self.objective, self.denominator = Formula(numerator), Formula(denominator)
         self.conditions = [Formula(g) for g in region.inequalities]
         self.conditions += [Formula(h, True) for h in region.equalities]
-        self.constraints = []
+        self.constraints, self._parsers = [], {}

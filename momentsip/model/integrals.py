@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations, product
 
@@ -17,6 +17,7 @@ from momentsip.algebra.exact import Rational
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.parse import Parser
 from momentsip.errors import ModelError
+from momentsip.model.relations import assumed
 from momentsip.model.sets import Ball, Box, IndexSet, SemialgebraicSet, Simplex, Sphere
 
 
@@ -24,11 +25,23 @@ def _ends(box: Box) -> dict[object, tuple[float, float]]:
     return {v: (float(a), float(b)) for v, (a, b) in box.bounds.items()}
 
 
+def _extent(part: SemialgebraicSet, v: sp.Symbol) -> Sequence[sp.Expr] | None:
+    if isinstance(part, Ball | Sphere):
+        middle = part.center[part.variables.index(v)]
+        return middle - part.radius, middle + part.radius
+    if isinstance(part, Simplex):
+        return sp.S.Zero, sp.S.One
+    return part.bounds[v] if isinstance(part, Box) else None
+
+
 def _has_formula(part: SemialgebraicSet) -> bool:
-    fixed = all(c.free_symbols <= set(part.variables) for c in part.constraints)
-    if fixed and isinstance(part, Box):
-        return bool(np.isfinite(list(_ends(part).values())).all())
-    return fixed and isinstance(part, Ball | Sphere | Simplex)
+    """Its extent must be fixed and finite, and no sign assumption may cut it."""
+    for v in part.variables:
+        if (ends := _extent(part, v)) is None or not all(e.is_number and e.is_finite for e in ends):
+            return False
+        if any(c.slack.subs(v, end) < 0 for c in assumed(v) for end in ends):
+            return False
+    return True
 
 
 def _overlap(a: SemialgebraicSet, b: SemialgebraicSet) -> bool:
@@ -43,7 +56,8 @@ def check_integrable(domain: IndexSet) -> None:
     if not all(map(_has_formula, parts)) or any(_overlap(*pair) for pair in combinations(parts, 2)):
         raise ModelError(
             f"integral() is known over a bounded Interval or Box, disjoint unions of these, and a "
-            f"Ball, Sphere or Simplex, not over {domain!r}. Sum p.at(...) with quadrature weights."
+            f"Ball, Sphere or Simplex, not over {domain!r} or a set that a sign assumption cuts. "
+            "Sum p.at(...) with quadrature weights."
         )
 
 

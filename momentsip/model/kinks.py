@@ -31,6 +31,7 @@ class Case:
     signs: tuple[tuple[sp.Expr, int], ...] = ()  # of denominators, where a split has fixed them
     undefined: sp.Expr | None = None  # a Piecewise that has no branch here
     exact: bool = False  # whether its floats have been replaced by rationals
+    derived: frozenset[Condition] = frozenset()  # from the slack's kinks, not the set's own
 
 
 def simple_exponent(e: sp.Expr) -> Fraction | None:
@@ -142,10 +143,21 @@ def undefined_error(piecewise: sp.Expr, place: str) -> ModelError:
     )
 
 
+def always_evaluated(*expressions: sp.Basic) -> set[sp.Basic]:
+    """The subexpressions that count whichever branch a Piecewise takes."""
+    seen, pending = set(), list(expressions)
+    while pending:
+        if not ((e := pending.pop()).is_Float or e in seen):
+            seen.add(e)
+            pending += [test for _, test in e.args] if isinstance(e, sp.Piecewise) else e.args
+    return seen
+
+
 def split_kinks(case: Case, index: set[sp.Symbol]) -> Iterator[Case]:
-    """Cases without kinks, the innermost split first."""
+    """Cases without kinks. The innermost is split first, but a Piecewise before its branches."""
     kinds = KINKS + JUMPS if len(index) == 1 else KINKS
-    inside = nodes(*case.cells.values(), *(c.slack for c in case.conditions))
+    of_set = always_evaluated(*(c.slack for c in case.conditions if c not in case.derived))
+    inside = of_set | always_evaluated(*case.cells.values())
     if not case.exact and any(isinstance(e, kinds) for e in inside):
         yield from split_kinks(_without_floats(case), index)
         return
@@ -157,11 +169,12 @@ def split_kinks(case: Case, index: set[sp.Symbol]) -> Iterator[Case]:
             continue
         for value, own, strict in options:
             swap = {kink: sp.S.Zero if value is sp.nan else value}
-            kept = (replace(c, slack=c.slack.xreplace(swap)) for c in case.conditions)
-            conditions = (*kept, *map(Condition, own))
+            kept = [replace(c, slack=c.slack.xreplace(swap)) for c in case.conditions]
+            new = [*map(Condition, own)]
+            derived = case.derived | (set() if kink in of_set else set(new) - set(kept))
             cells = {cell: e.xreplace(swap) for cell, e in case.cells.items()}
             sharp = (*(s.xreplace(swap) for s in case.strict), *strict)
             gap = kink if value is sp.nan else case.undefined
-            yield from split_kinks(Case(conditions, cells, sharp, (), gap, True), index)
+            yield from split_kinks(Case((*kept, *new), cells, sharp, (), gap, True, derived), index)
         return
     yield case

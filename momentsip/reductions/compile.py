@@ -15,7 +15,7 @@ from momentsip.algebra.dense import Array, as_dense, least_squares, nonzero_or_o
 from momentsip.algebra.exact import Poly, log2, to_float, univariate
 from momentsip.algebra.framing import guess_frame
 from momentsip.algebra.region import Region
-from momentsip.algebra.roots import clipped, inner_point, real_roots
+from momentsip.algebra.roots import Interval, clipped, inner_point, real_roots
 from momentsip.errors import ModelError
 from momentsip.model.exact import Constraint
 from momentsip.model.pieces import Piece
@@ -94,7 +94,7 @@ def _between_roots(piece: Piece) -> list[Piece]:
     roots = [
         t for t in real_roots(divisor) if t not in (low, high) and clipped(t, (low, high)) == t
     ]
-    parts: list[Piece] = []
+    parts: list[tuple[int, Interval]] = []
     for span in zip([low, *roots], [*roots, high]):
         sign = 1 if divisor(inner_point(span)) > 0 else -1
         if parts and parts[-1][0] == sign:

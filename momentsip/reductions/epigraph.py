@@ -71,12 +71,13 @@ class Epigraph:
     Sums of squares are expanded about the point `near` if it is given, which keeps the digits
     that a large constant would cancel. `scale` is the objective's largest coefficient, at most 1.
     `doubt` says why bounds on the new model are no proofs for the old one, if they are not.
+    It is `relaxed` if a tangent has taken the place of a convex rest.
     """
 
     def __init__(self, model: Model, near: Array | None = None) -> None:
         self.unknowns = Unknowns(model.variables, model.spaces)
         self._parser = Parser(model.variables)
-        self._near, self.doubt = near, ""
+        self._near, self.doubt, self.relaxed = near, "", False
         self._added: list[Requirement] = []
         self._definitions: dict[int, tuple[str, list[Poly]]] = {}
         self._source, self._coefficients = -1, [0.0]
@@ -192,6 +193,7 @@ class Epigraph:
         if exactly or self.doubt != doubt:
             self.doubt = ROUNDED_SQUARES
             return squares, rest
+        self.relaxed = True
         return squares, rest + tangent
 
     def _fewer(self, squares: list[Square], exactly: bool) -> tuple[list[Square], Poly]:

@@ -11,14 +11,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
 
 from momentsip.algebra.dense import Array, as_dense
 from momentsip.algebra.exact import Poly, to_float
-from momentsip.algebra.parse import rationalized
+from momentsip.algebra.parse import polynomial, rationalized
 from momentsip.algebra.polynomial import exact_series
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, Interval, is_finite
@@ -26,7 +26,7 @@ from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD
 from momentsip.model.exact import Constraint, Statement
-from momentsip.model.kinks import simple_exponent, tree_size
+from momentsip.model.kinks import always_evaluated, simple_exponent, tree_size
 from momentsip.model.pieces import CONSTANT, Part, Piece
 from momentsip.model.relations import Condition, brief, nodes
 from momentsip.model.statement import Model, Requirement
@@ -34,6 +34,7 @@ from momentsip.reductions.blocks import BlockMaker
 from momentsip.reductions.bounding import Enclose, bound_region, find_bounds
 from momentsip.reductions.compile import naming
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.verify.boxes import upper_bound
 from momentsip.verify.claims import Restrict, Split, Sublevel
 from momentsip.verify.goals import PLAIN
 from momentsip.verify.ledger import Ledger
@@ -163,16 +164,33 @@ def _with_coefficients(model: Model) -> tuple[Model, list[str], str]:
 
 
 def _with_named_roots(model: Model) -> tuple[Model, list[str]]:
-    """A root of x alone becomes a further variable, so that it does not make index sets move."""
+    """A root of x alone becomes a further variable, so that it does not make index sets move.
+
+    That holds x to the root's domain. So the finite constraints must do the same, or the root must
+    count at every x.
+    """
     roots: dict[sp.Expr, sp.Dummy] = {}
-    requirements = []
+    requirements, x = [], set(model.variables)
+    finite = [r.body for r in model.requirements if not (r.index_set or isinstance(r.body, PSD))]
+
+    def is_held(radicand: sp.Expr) -> bool:
+        known = (polynomial(c.slack, model.variables) for c in finite)
+        bounds = find_bounds(Region(len(x), tuple(filter(None, known))))
+        p = polynomial(radicand, model.variables)
+        most = upper_bound(-p, bounds.spans) if p and bounds else None
+        return most is not None and most <= 0
+
     for r in model.requirements:
         if r.index_set or isinstance(r.body, PSD):
-            for e in sorted(nodes(*map(rationalized, r.expressions)), key=tree_size):
-                power = None if e.is_number else simple_exponent(e)
-                if power and power.denominator > 1 and e.free_symbols <= set(model.variables):
-                    roots.setdefault(e, sp.Dummy("root"))
-            r = _rewritten(r, lambda e: e.xreplace(roots)) if roots else r
+            limits = [c for p in r.index_set.parts for c in p.constraints] if r.index_set else []
+            own = [*map(rationalized, r.expressions)]
+            always = () if any(c.free_symbols & x for c in limits) else always_evaluated(*own)
+            named = {}
+            for e in sorted(nodes(*own), key=tree_size):
+                power = None if e.is_number or not e.free_symbols <= x else simple_exponent(e)
+                if power and power.denominator > 1 and (e in always or is_held(e.base)):
+                    named[e] = roots.setdefault(e, sp.Dummy("root"))
+            r = _rewritten(r, partial(sp.Basic.xreplace, rule=named)) if named else r
         requirements.append(r)
     requirements += [Requirement(Condition(w - e, True)) for e, w in roots.items()]
     variables = (*model.variables, *roots.values())
@@ -316,4 +334,6 @@ def compile_nonlinear(ledger: Ledger, enclose: Enclose) -> NonlinearSIP:
             constraints += _semi_infinite(c, ledger, spans)
     sources = {c.source for c in stated if c.domain and upper_levels}
     empty = sorted(sources - {c.origin.source for c in constraints})
+    if roots and empty:
+        raise ModelError(f"The index set of {model.label(empty[0])} is empty. Leave it out.")
     return NonlinearSIP(names, spans, upper_levels, [c for c in constraints if c.slack], empty)

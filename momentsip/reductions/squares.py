@@ -11,7 +11,7 @@ import scipy.linalg
 from flint import fmpq_mat
 
 from momentsip.algebra.dense import Array, least_squares, nonzero_or_one
-from momentsip.algebra.exact import Poly, Rational, rational, to_float
+from momentsip.algebra.exact import Poly, Rational, log2, rational, to_float
 
 EXACT_VARIABLES = 30  # up to here, elimination in rationals takes milliseconds
 DOMINANCE = rational(2) ** -7  # a plainly convex form is at least this times its diagonal
@@ -30,7 +30,8 @@ class Square(NamedTuple):
 
     @staticmethod
     def of(weight: Rational, base: Poly) -> Square:
-        root = rational(math.sqrt(to_float(weight)))
+        unit = rational(2) ** round(log2(weight) / 2)
+        root = unit * rational(math.sqrt(to_float(weight / unit**2)))
         return Square(weight / root**2, base * root)
 
 

@@ -213,6 +213,7 @@ class Bounds:
                     raise Refused
                 loss, doubt = float_above(shift / least), doubt or rough
         child = Piece.of_objective(claim.region, claim.numerator, piece.factor)
+        child = replace(child, coordinates=piece.coordinates, denominator=piece.denominator)
         return node.cover([Node(child, box, loss, doubt or self.lemmas.doubt)])
 
     def lemma(self, claim: Lemma) -> Lower:

@@ -153,10 +153,7 @@ class Discretized:
 
     def _is_bounded(self, claim: Multipliers) -> bool:
         used = {p.constraint for p, weight in zip(claim.points, claim.weights) if weight}
-        boxes = (self.primal.lemmas.box(p.region) for c in used for p in self.primal.pieces(c))
-        return bool(used) and all(
-            end is not None for box in boxes for span in box or () for end in span
-        )
+        return bool(used) and all(map(self.primal.is_bounded, used))
 
 
 def _misses(conditions: list[Formula], at: Values) -> float:

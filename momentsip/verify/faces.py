@@ -60,7 +60,7 @@ def written_out(piece: Piece, index: Sequence[sp.Symbol], layout: Layout) -> Pie
 
 
 def _is_wide(span: Interval) -> bool:
-    return not is_finite(span) or span[1] - span[0] > POINT_WIDTH * abs(span[0])
+    return not is_finite(span) or span[1] - span[0] > POINT_WIDTH * max(abs(span[0]), 1)
 
 
 def _is_inside(t: Rational, span: Interval) -> bool:

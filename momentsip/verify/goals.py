@@ -36,6 +36,7 @@ from momentsip.verify.taylor import sign_factor
 from momentsip.verify.values import Values
 
 PLAIN = Part((0, 0), 0, sp.S.One)
+FALLBACK_EFFORT = 0.02  # of subdivision's work, after a certificate: the next one is cheaper
 FEW_TERMS, LOW_DEGREE = 300, 8  # up to here, a bound term by term is tried first
 
 
@@ -180,16 +181,14 @@ class Goal:
                 if low <= high:
                     yield piece, (low, high)
 
-    def subdivided(self, lemmas: Lemmas) -> Finding:
+    def subdivided(self, lemmas: Lemmas, effort: float) -> Finding:
         """By branch and bound, where that applies. The point is in the user's coordinates."""
         piece = self.piece
         assert self.box is not None
         polys = (*piece.parts.values(), *(p for _, p in piece.errors), *piece.region.inequalities)
-        inner = [
-            p
-            for s, p in zip(self.index, piece.coordinates)
-            if any(k.function.has(s) for k in piece.parts)
-        ]
+        functions = [part.function for part in (*piece.parts, *dict(piece.errors))]
+        pairs = zip(self.index, piece.coordinates)
+        inner = [p for s, p in pairs if any(f.has(s) for f in functions)]
         smooth = {v for p in inner for v in p.variables}
         used = sorted(smooth.union(*(p.variables for p in (*polys, *piece.region.equalities))))
         if piece.region.n == 1 and (self.bounded or piece.is_polynomial):
@@ -203,7 +202,9 @@ class Goal:
         else:
             return Finding(-math.inf)
         for own, box in tasks:
-            if not (found := Subdivision(own, self.index, box, self.size, lemmas).run()).holds:
+            if not (
+                found := Subdivision(own, self.index, box, self.size, lemmas).run(effort)
+            ).holds:
                 return Finding(-math.inf, found.point and own.user_point(found.point))
         return Finding(0.0)
 
@@ -217,15 +218,16 @@ class Goal:
         if piece.is_polynomial and all(low is not None and low == high for low, high in self.box):
             point = piece.user_point([low for low, _ in self.box])
             return Finding(0.0) if self._at_point() else Finding(-math.inf, point)
+        certificates = [c for c in certificates if c.region == piece.region]
         for certificate in certificates:
-            if certificate.region == piece.region and (margin := self.margin(certificate)) >= 0:
+            if (margin := self.margin(certificate)) >= 0:
                 return Finding(margin)
         slack = self.polynomial
         if slack is not None and len(slack.terms) <= FEW_TERMS and slack.degree <= LOW_DEGREE:
             most = upper_bound(-slack, self.box)
             if most is not None and most <= 0:
                 return Finding(float_below(-most))
-        found = self.subdivided(lemmas)
+        found = self.subdivided(lemmas, FALLBACK_EFFORT if certificates and not search else 1.0)
         if found.holds or found.point or not search or slack is None:
             return found
         least = lemmas.minimum(piece.region, slack, 0.0)

@@ -256,7 +256,7 @@ class Residual:
         outer = self._product(inner.rows, weight_rows)
         gram = mm(root, root.T).reshape(self.width, count, self.width, count)
         sizes = mm(np.abs(root), np.abs(root).T).reshape(gram.shape)
-        if depths := [d for d in map(self._set.depth, factors) if d]:
+        if depths := [d for d in (self._set.depth(g.normalized()) for g in factors) if d]:
             self._loss += (depths[0] * sizes.sum() * 2) if len(factors) == 1 else math.inf
         starts = len(self._entries)
         for i, j in zip(*map(np.ndarray.tolist, np.triu_indices(self.width))):
@@ -335,7 +335,9 @@ class Residual:
         c = self.c
         low, high = np.full(len(c.frame.center), -np.inf), np.full(len(c.frame.center), np.inf)
         gap = (excess - self.margin) * c.scale * (1 + rounding(2)) + TINY
-        if c.sphere or c.power or self.width > 1 or self._loss or not 0 <= gap < math.inf:
+        if c.sphere or c.power or c.congruence or self.width > 1 or self._loss:
+            return low, high
+        if not 0 <= gap < math.inf:
             return low, high
         for factors, variables, rows, root in c.squares:
             linear, degrees = np.flatnonzero(rows.sum(axis=1) == 1), rows.sum(axis=1)

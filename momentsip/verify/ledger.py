@@ -96,7 +96,7 @@ class Ledger:
     ) -> None:
         self.verifier = self.lifted = Verifier(statement, lemmas)
         self.lemmas, self.tol, self._scale, self.rigorous = lemmas, tol, scale, rigorous
-        self.root = Node(None, [])
+        self.root, self._relaxed = Node(None, []), False
         self._best: dict[bool, Solution] = {}  # by whether it is proved
         self._accepted: set[Solution] = set()
         self._rivals: list[Solution] = []
@@ -111,15 +111,25 @@ class Ledger:
             self._scale or min(1.0, to_float((objective - objective.coefficient()).norm())) or 1.0
         )
 
-    def lift(self, statement: Statement | None, doubt: str = "") -> None:
-        """Go on with an exact reduction: the same problem, with further variables after x."""
+    def lift(self, statement: Statement | None, doubt: str = "", relaxed: bool = False) -> None:
+        """Go on with an exact reduction: the same problem, with further variables after x.
+
+        A `relaxed` one may have further feasible points, so its rays show nothing.
+        """
         self.lifted = Verifier(statement, self.lemmas, doubt) if statement else self.verifier
+        self._relaxed = relaxed
+
+    @property
+    def _misread(self) -> str:
+        return self.verifier.statement.doubt or self.lifted.statement.doubt
 
     def nodes(self, keep_variables: bool = False) -> list[Node]:
         """New nodes that cover the finite constraints."""
         nodes = self.lifted.bounds.roots(keep_variables)
         if not nodes:
-            self.root.raise_to(Lower.of(math.inf, self.lemmas.doubt or self.lifted.doubt))
+            self.root.raise_to(
+                Lower.of(math.inf, self.lemmas.doubt or self.lifted.doubt or self._misread)
+            )
             return []
         for node in nodes:
             node.doubt = node.doubt or self.lifted.doubt
@@ -139,6 +149,8 @@ class Ledger:
 
     def _check(self, claim: Claim) -> Outcome:
         lifted = self.lifted
+        if self.rigorous and self._misread:
+            raise Refused
         match claim:
             case claims.Point():
                 return self._keep(self.verifier.primal.point(claim, self.scale))
@@ -179,7 +191,7 @@ class Ledger:
         return Outcome(True, solution)
 
     def _descend(self, doubt: str, endless: bool) -> Outcome:
-        if doubt and (self.rigorous or self.proved_lower > -math.inf):
+        if self._relaxed or (doubt and (self.rigorous or self.proved_lower > -math.inf)):
             raise Refused
         if self._descent != "":
             self._descent, self._endless = doubt, endless
@@ -281,6 +293,8 @@ class Ledger:
 
     def doubts(self) -> tuple[str, str]:
         """Why the lower and the upper bound have no proof; empty where they have one."""
+        if self._misread:
+            return self._misread, self._misread
         status, point = self.status, self.best.doubt if self.best else ""
         if status is Status.UNBOUNDED:
             return (self._descent or ("" if self._endless else point),) * 2

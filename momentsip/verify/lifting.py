@@ -42,7 +42,7 @@ from momentsip.verify.lemmas import ROUNDED_SET, Lemmas
 MAX_PIECES = 256
 LIFT_DEGREE = 8  # in one variable, higher degrees are cheaper to interpolate than to lift
 NEGATIVE = 1e-9  # a radicand below this, relatively, is negative and not just rounded
-POINT_WIDTH = rational(1e-30)  # relative: the enclosure of an irrational point is narrower
+POINT_WIDTH = rational(1e-30)  # of max(1, |t|): an irrational point's enclosure is narrower
 ROUNDED = 1e-14  # the same in one variable, where the point is exact
 
 
@@ -92,6 +92,8 @@ class _Rationalizer:
             abs(p.coefficient(j)) - radius.coefficient(j)
         )
         shift = radius.coefficient() + radius.coefficient(j) * end
+        if shift > POINT_WIDTH / 1000 * abs(p.coefficient(j)) * max(end, 1):
+            return [(self._read(c.slack), c.equality)]
         sides = [p, -p][: 1 + c.equality]
         self.lemmas.inward.update({q + shift: q - shift for q in sides})
         return [(q + shift, False) for q in sides]
@@ -224,15 +226,17 @@ class _Rationalizer:
 
     def describe(self) -> None:
         """Read the set's conditions into the region, the polynomial ones first."""
-        parsed = [pair for c in self.case.conditions for pair in self._outward(c)]
+        own = sorted(self.case.conditions, key=self.case.derived.__contains__)
+        parsed = [(*pair, c in self.case.derived) for c in own for pair in self._outward(c)]
         n, plain = len(self.index), ([], [])  # type: ignore[var-annotated]
-        for p, equality in parsed:
+        for p, equality, _ in parsed:
             if max(p.variables, default=0) < n:
                 plain[equality].append(p)
         self.region = self.region.given(*plain)
         self._box_in()
-        for p, equality in parsed:
+        for p, equality, derived in parsed:
             if max(p.variables, default=0) >= n:
+                self.defining = not derived
                 q = [self._local(self.clear([p])[0])]
                 self.region = self.region.given([], q) if equality else self.region.given(q)
         self.defining = False
@@ -345,6 +349,8 @@ def polynomial_pieces(
         except _SignChange as change:
             for sign in (1, -1):
                 pending.append(_signed(case, change.base, sign))
+            continue
+        if not all(strict):
             continue
         own = [piece if keep_index else _on_one_variable(piece)]
         if (piece := own[0]).region.n == 1:

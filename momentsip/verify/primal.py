@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from momentsip.algebra.balls import (
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Poly, Rational, rational
 from momentsip.algebra.parse import Parser, rationalized, to_sympy
+from momentsip.algebra.roots import is_finite
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.cones import conic_form
@@ -96,6 +97,11 @@ class Primal:
         except (NotAffine, ModelError):
             return None
 
+    def is_bounded(self, c: Constraint) -> bool:
+        """Whether the set of an affine constraint is."""
+        boxes = (self.lemmas.box(piece.region) for piece in self.pieces(c))
+        return all(is_finite(span) for box in boxes for span in box or ())
+
     def _simplest(self, c: Constraint) -> Constraint:
         """The constraint itself, or an affine matrix inequality that says the same."""
         if c not in self._forms:
@@ -142,9 +148,9 @@ class Primal:
         rest = dict(zip(c.cells, fixed)), {1: 0}, Parser(c.index, balls), self.lemmas
         return [p for s in sets for p in polynomial_pieces(c.index, s, *rest)], doubt
 
-    def _goals(self, c: Constraint, x: list[Number]) -> Iterator[tuple[Goal, str]]:
-        """`x` ends with the constant: 1, or 0 for a ray."""
-        doubt = ""
+    def _goals(self, c: Constraint, x: list[Number]) -> tuple[list[Goal], str]:
+        """With any doubt. `x` ends with the constant: 1, or 0 for a ray."""
+        goals, doubt = [], ""
         if (pieces := self._affine_pieces(c)) is None:
             if is_zero(x[-1]):
                 raise Refused
@@ -157,9 +163,10 @@ class Primal:
             if not all(self.layout.is_rational(atom) for atom in atoms if atom.free_symbols):
                 doubt = ROUNDED_POINT
             goal = Goal.at(piece, x, self.layout, c.index, self.lemmas.box(piece.region), c.size)
-            yield goal, doubt
+            goals.append(goal)
             if c.equality:
-                yield replace(goal, piece=goal.piece.with_slack(Poly.__neg__)), doubt
+                goals.append(replace(goal, piece=goal.piece.with_slack(Poly.__neg__)))
+        return goals, doubt
 
     def _slack(self, c: Constraint, x: list[Number], point: Sequence[Rational]) -> numerical.Slack:
         """In the user's own terms. Along a ray, it is the slope."""
@@ -213,9 +220,13 @@ class Primal:
     def _for_all(self, x: list[Number], claim: Point | Ray) -> tuple[float, str]:
         """The largest relative violation that was forgiven, and any doubt. Raises `Refused`."""
         worst, doubt = 0.0, ""
-        for c in map(self._simplest, self.statement.constraints):
-            for goal, rounded in self._goals(c, x):
-                doubt = doubt or rounded or self.lemmas.doubt
+        for stated in self.statement.constraints:
+            # On an unbounded set, the matrix of a sum of squares is singular at infinity.
+            c = self._simplest(stated)
+            c = c if c is stated or claim.certificates or self.is_bounded(c) else stated
+            goals, rounded = self._goals(c, x)
+            doubt = doubt or rounded or self.lemmas.doubt
+            for goal in goals:
                 try:
                     search = isinstance(claim, Ray) or claim.search
                     if (found := goal.prove(claim.certificates, self.lemmas, search)).holds:

@@ -69,8 +69,8 @@ class SlackModels:
             for entry, own in sums.items()
         ]
         self.shapes = [tables.shape for _, tables, _ in self._sums]
-        for _, p, f, _ in self._products:
-            self.shapes.append(tuple(np.add(p.shape, f.shape) - 1) if f else p.shape)
+        for _, q, f, _ in self._products:
+            self.shapes.append(tuple(np.add(q.shape, f.shape) - 1) if f else q.shape)
         self.degree = max(len(used), *(p.degree for _, p in parts))
         self.cost = 1 + sum(f.wave is None for f in self.functions)
 

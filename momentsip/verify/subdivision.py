@@ -28,7 +28,7 @@ from momentsip.model.pieces import Piece
 from momentsip.verify.boxes import upper_bound
 from momentsip.verify.lemmas import Lemmas
 from momentsip.verify.models import ORDERS, Cell, PolynomialModels, frame_of
-from momentsip.verify.slacks import SlackModels
+from momentsip.verify.slacks import SlackModels, Term
 from momentsip.verify.taylor import Enclosure, series_precision, sign_settles
 
 MAX_TERMS = {1: 28, 2: 34, 3: 15, 4: 9}  # per variable; further ones count as error
@@ -136,7 +136,7 @@ class Subdivision:
         models = list(self.slack.on(cell))
         exponent, terms = max(model.exponent for _, model, _, _ in models), 0.0
         walls = enumerate(self.walls, len(self.cells))
-        models += [(k, wall.on(cell), False, 0.0) for k, wall in walls]
+        models += [Term(k, wall.on(cell), False, 0.0) for k, wall in walls]
         for k, model, uncertain, size in models:
             scale = 2.0 ** max(model.exponent - exponent, -1000) if k < len(self.cells) else 1.0
             kept = model.coefficients[tuple(map(slice, self.shape))]
@@ -271,10 +271,10 @@ class Subdivision:
     def _axes(self, c: Array) -> Array:
         return (np.abs(c) @ self.curved).argmax(axis=1) if self.n > 1 else np.zeros(len(c), int)
 
-    def run(self) -> Finding:
+    def run(self, effort: float = 1.0) -> Finding:
         """A margin of 0 or -inf."""
         boxes = self._expanded(((0, 0),) * self.n)
-        allowed = WORK + 8 * EXPANSION_WORK * self.slack.cost * self.slack.degree
+        allowed = effort * WORK + 8 * EXPANSION_WORK * self.slack.cost * self.slack.degree
         while self.work < allowed and boxes.levels.max() < MAX_LEVEL:
             self.check()
             with np.errstate(all="ignore"):
@@ -321,7 +321,7 @@ class Subdivision:
                 own = self._halved(
                     own, np.where(np.array(self.shape) > 1, own.levels, MAX_LEVEL).argmin(axis=1)
                 )
-            self.work += own.coefficients.size + 50 * len(own.error)
+            self.work += own.coefficients.size + 50 * len(own.error) * (1 + 3 * len(self.limits))
             parts.append(own)
         if coarse.any():
             widest = np.where(self.truncated, boxes.levels, MAX_LEVEL).argmin(axis=1)

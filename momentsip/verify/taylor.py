@@ -18,6 +18,7 @@ import sympy as sp
 from flint import arb, arb_poly, arb_series, ctx, fmpq, fmpq_poly
 
 from momentsip.algebra.balls import BITS, Ball, precision
+from momentsip.algebra.constants import NAMED
 from momentsip.algebra.exact import Rational
 from momentsip.algebra.parse import number, whole
 from momentsip.errors import ModelError
@@ -107,15 +108,22 @@ def _larger(a: BallSeries, b: BallSeries) -> BallSeries:
     return a if lead > 0 else b if lead < 0 else _rough(a[0].max(b[0]))
 
 
+def _at_jump(a: BallSeries, value: Ball) -> BallSeries:
+    """A function that jumps at a[0] has derivatives only if its argument stays there."""
+    return series(value) if all(c.is_zero() for c in a.coeffs()[1:]) else _rough(value)
+
+
 def _step(a: BallSeries, below: Ball, at: Ball, above: Ball) -> BallSeries:
-    if a[0] > 0 or a[0] < 0 or a[0].is_zero():
-        return series(above if a[0] > 0 else below if a[0] < 0 else at)
-    return _rough(below.union(at).union(above))
+    if a[0] > 0 or a[0] < 0:
+        return series(above if a[0] > 0 else below)
+    return _at_jump(a, at) if a[0].is_zero() else _rough(below.union(at).union(above))
 
 
 def _floor(a: BallSeries) -> BallSeries:
     value = a[0].floor()
-    return series(value) if value.is_exact() else _rough(value)
+    if not value.is_exact():
+        return _rough(value)
+    return series(value) if a[0] > value else _at_jump(a, value)
 
 
 def _cosh(a: BallSeries) -> BallSeries:
@@ -162,13 +170,6 @@ _RULES: dict[Any, Callable[..., BallSeries]] = {
     sp.acosh: lambda a: _positive(a + _positive(a * a - 1).sqrt()).log(),
     sp.atanh: lambda a: (_positive(1 + a).log() - _positive(1 - a).log()) / 2,
 }
-_CONSTANTS = {
-    sp.pi: arb.pi,
-    sp.E: arb.const_e,
-    sp.EulerGamma: arb.const_euler,
-    sp.Catalan: arb.const_catalan,
-    sp.GoldenRatio: lambda: (1 + arb(5).sqrt()) / 2,
-}
 
 
 def _degree(e: sp.Basic) -> int:
@@ -209,8 +210,8 @@ class Enclosure:
     def _expand(self, e: sp.Basic) -> Any:
         if e.is_Number:
             return fmpq_poly([number(e)])
-        if e in _CONSTANTS:
-            return arb_poly([_CONSTANTS[e]()])
+        if e in NAMED:
+            return arb_poly([NAMED[e]()])
         parts = [self.as_polynomial(a) for a in e.args]
         if parts and all(p is not None for p in parts):
             if e.is_Pow and (k := whole(e.exp)) is not None and k >= 0:
@@ -252,7 +253,7 @@ class Walk:
         where_real: bool = False,
     ) -> None:
         self.polynomials, self.known, (middle, radius) = polynomials or {}, dict(known or {}), piece
-        self.where_real = where_real
+        self.where_real, self._ties = where_real, 0  # of conditions that held with equality
         self.inner, self.everywhere = arb_poly([middle, radius]), everywhere and radius > 0
         self.ends = (middle - radius, middle + radius) if everywhere else (middle, middle)
 
@@ -272,8 +273,8 @@ class Walk:
         return series(*coefficients)
 
     def apply(self, e: sp.Basic) -> BallSeries:
-        if e.is_Number or e in _CONSTANTS:
-            found = series(number(e) if e.is_Number else _CONSTANTS[e]())
+        if e.is_Number or e in NAMED:
+            found = series(number(e) if e.is_Number else NAMED[e]())
         elif e.is_Pow:
             found = self._power(e)
         elif isinstance(e, sp.Piecewise):
@@ -326,6 +327,7 @@ class Walk:
             lead = self._moved(sides[0] - sides[1])[0]
         else:
             lead = self(test.lhs)[0] - self(test.rhs)[0]
+        self._ties += lead.is_zero()
         signs = [
             s for s, no in ((-1, lead >= 0), (0, lead > 0 or lead < 0), (1, lead <= 0)) if not no
         ]
@@ -333,14 +335,15 @@ class Walk:
         return outcomes.pop() if len(outcomes) == 1 else None
 
     def _piecewise(self, e: sp.Expr) -> BallSeries:
-        possible = []
+        possible, ties = [], self._ties
         for value, test in e.args:
             holds = self._holds(test)
             if holds is not False:
                 possible.append(self(value))
             if holds:
                 values = (a[0] for a in possible)
-                return possible[0] if len(possible) == 1 else _rough(reduce(arb.union, values))
+                smooth = len(possible) == 1 and self._ties == ties
+                return possible[0] if smooth else _rough(reduce(arb.union, values))
         raise Undefined
 
 

@@ -141,7 +141,7 @@ class Values:
         """A generator's derivatives by position. They are NaN across a kink."""
         if isinstance(e, PolynomialVariable | PolynomialIntegral):
             row, span = self._row(e)
-            if any(self.places[s] < span.stop for s in e.free_symbols):
+            if self.layout and e.free_symbols & self.layout.columns.keys():
                 raise Undefined
             return dict(enumerate(row, span.start))
         if e.has(Space):

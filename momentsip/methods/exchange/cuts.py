@@ -14,9 +14,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from momentsip.algebra.dense import Array, least_squares, nonzero_or_one
-from momentsip.algebra.exact import Poly, rational, to_float
+from momentsip.algebra.exact import Poly, Rational, rational, to_float
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.roots import Interval, is_finite
+from momentsip.algebra.rounded import short_fraction
 from momentsip.local.lower_level import NEGLIGIBLE, Minimizer
 from momentsip.reductions.nonlinear import SemiInfiniteConstraint
 from momentsip.verify.boxes import upper_bound
@@ -24,6 +25,8 @@ from momentsip.verify.claims import Cut, IndexMap
 
 FIT_STEPS = 60  # the fit is a double root, so each step only halves the error
 SPARSE = 1e-6  # smaller entries of a fitted slope are its error
+SNAP = 1e-8  # in natural steps: a coefficient this near a short fraction may be that fraction
+SHRINKINGS = (1e-14, 1e-11)
 POLE = 1 / 16  # a denominator is trusted down to this share of its value at x
 KEPT_VIOLATION = 0.3  # the share that a point keeps when it is moved inside its set
 
@@ -175,12 +178,35 @@ class Extension:
         if len(curved) == 1:
             yield from self._solved(tangent, curved[0])
 
+    def _exact(self, q: IndexMap) -> IndexMap:
+        """A map beside q that stays on or inside the binding constraints exactly, if one is found.
+
+        For a translated and scaled set, the coefficients are short fractions, except for those
+        of a point of the unit shape, which is drawn towards its centre.
+        """
+        walls = [self.constraint.walls[k - 1] for k in self.minimizer.binding.tolist()]
+
+        def coefficient(j: int, m: tuple[int, ...], c: Rational, shrinking: float) -> Rational:
+            short = short_fraction(c, 1000)
+            near = abs(to_float(short - c)) < SNAP * self.sizes[j] / self.sizes[list(m)].prod()
+            return short if near else rational(to_float(c) * (1 - shrinking))
+
+        for shrinking in SHRINKINGS if q.solved < 0 else ():
+            images = {
+                j: Poly({m: coefficient(j, m, c, shrinking) for m, c in p.terms.items()})
+                for j, p in q.images.items()
+            }
+            worst = (upper_bound(-h.substitute(images), self.spans) for h in walls)
+            if all(most is not None and most <= 0 for most in worst):
+                return IndexMap(images)
+        return q
+
     def _cut(self, q: IndexMap) -> Cut | None:
         """None if q leaves a binding constraint or an equation."""
         left = self._left(q)
         if self._leaving(left) or max(left, default=0) > len(self.constraint.region.inequalities):
             return None
-        return self._guarded(q, left)
+        return self._guarded(self._exact(q), left)
 
     def _guarded(self, q: IndexMap, left: dict[int, Poly]) -> Cut:
         guards, lowest = list(left.values()), upper_bound(-q.denominator, self.spans)

@@ -122,7 +122,8 @@ class Surrogate:
 def inner_points(sip: NonlinearSIP, upper_level: UpperLevel, progress: Progress) -> list[Array]:
     """Minimizers under Phi_d <= 0, which are feasible, if that is cheap."""
     moments = (math.comb(f.region.n + 2 * _least_order(f), f.region.n) for f in sip.constraints)
-    if not all(map(is_finite, sip.spans)) or max(moments, default=0) > SURROGATE_SIZE:
+    spans = [*sip.spans, *(span for c in sip.constraints for span in c.spans)]
+    if not all(map(is_finite, spans)) or max(moments, default=0) > SURROGATE_SIZE:
         return []
     settings = Settings(progress.settings.budget, progress.settings.solver, tol=1e-4)
     if (surrogate := Surrogate.build(sip, None, settings)) is None:

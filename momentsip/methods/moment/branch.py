@@ -104,8 +104,8 @@ class Branch(PointSearch):
             return  # subdivision needs no certificate
         if block.domain.bounded and block.domain.infinity is None:
             closing = level > self.progress.target  # then the solver's residual is worth removing
-            for own in [next(self._interior(relaxed)), relaxed] if closing else [relaxed]:
-                self.ledger.submit(Bound(node, own.level, certificate(own.solved, 0)))
+            for one in [next(self._interior(relaxed)), relaxed] if closing else [relaxed]:
+                self.ledger.submit(Bound(node, one.level, certificate(one.solved, 0)))
                 if self.settled:
                     break
             return
