@@ -8,6 +8,7 @@ measurement is a process of its own; the clock starts once the SymPy expressions
 
 from __future__ import annotations
 
+import gc
 import json
 import math
 import os
@@ -66,6 +67,7 @@ def ours(workload: str, solver: str) -> dict[str, float]:
     """A `solver` that is a number means the default solver on that order's relaxation alone."""
     build("rosenbrock_box 12")().solve()  # lazy imports are not timed, for the peers either
     task, checks = build(workload), time_the_verifier()
+    gc.collect()  # or the imports' garbage is charged to whichever step happens to collect it
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     start = time.perf_counter()
     result = task().relax(int(solver)).solve() if solver.isdigit() else task().solve(solver=solver)

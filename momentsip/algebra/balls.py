@@ -118,4 +118,7 @@ def chebyshev_table(points: Array, degree: int, derivatives: int = 0) -> Array:
 
 def floats(values: Array) -> Array:
     """The nearest doubles of an array of numbers."""
-    return np.array([*map(nearest, values.flat)], float).reshape(values.shape)
+    try:
+        return values.astype(float)
+    except OverflowError:
+        return np.array([*map(nearest, values.flat)], float).reshape(values.shape)

@@ -54,8 +54,11 @@ class Sites(Protocol):
 
     def exact(self, site: Site, snap: bool) -> IndexPoint: ...
 
+    def freedom(self, site: Site) -> int:
+        """The dimension of the face of the set that holds the site."""
+
     def neighbours(self, site: Site, distance: float) -> list[Site]:
-        """In opposite pairs, along the face of the set that holds the site."""
+        """In opposite pairs, along that face."""
 
     def spread(self, w: Array) -> list[Site]:
         """All over the sets."""
@@ -225,7 +228,7 @@ class Discretization:
         """Weighted points that may have an exact combination, the tightest first."""
         if np.count_nonzero(weights) >= self.scaled.program.count or not any(weights[: len(sites)]):
             yield points, weights
-        counts = [len(self.sites.neighbours(s, DISTANCES[0])) for s, k in zip(sites, weights) if k]
+        counts = [2 * self.sites.freedom(site) for site, weight in zip(sites, weights) if weight]
         if max(counts, default=0) > MANY_NEIGHBOURS or not any(counts):
             yield self._with_light_rows(points, weights, w, DISTANCES[0])
         for distance in DISTANCES if any(counts) else ():

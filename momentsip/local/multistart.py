@@ -216,14 +216,19 @@ class Multistart:
             near = np.vstack([near, far])
         return self.onto(near)
 
-    def along_face(self, point: Array, distance: float) -> Array:
-        """Neighbours in opposite pairs, on the constraints that are active at a point."""
+    def face(self, point: Array) -> tuple[Array, Array]:
+        """Which constraints are active at a point, and a basis of their tangent space."""
         jet = Jet(self.constraints, point[None], 1)
         held = np.abs(jet.values[0]) < ON_BOUNDARY
         normals = jet.jacobian()[0, held]
         if self.is_point:
             normals = np.vstack([normals, np.eye(1, self.n)])
         tangents = scipy.linalg.null_space(normals, 1e-6).T if len(normals) else np.eye(self.n)
+        return held, tangents
+
+    def along_face(self, point: Array, distance: float) -> Array:
+        """Neighbours in opposite pairs, on the constraints that are active at a point."""
+        held, tangents = self.face(point)
         near = point + distance * np.vstack([tangents, -tangents])
         if not len(near):
             return near

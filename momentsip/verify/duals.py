@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 from flint import arb, arb_mat, fmpq, fmpq_mat
+from scipy.linalg import lapack
 
 from momentsip.algebra.balls import (
     TINY,
@@ -41,9 +42,8 @@ def _preconditioned(matrix: arb_mat, right: arb_mat, near: Array) -> list[Number
     """If |I - R A| <= alpha < 1, the error of z is at most |R (b - A z)| / (1 - alpha) (Rump)."""
     n, scales = len(near), 2.0 ** -np.round(np.log2(nonzero_or_one(np.abs(near).max(axis=0))))
     near = near * scales
-    try:
-        inverse = np.linalg.inv(near)
-    except (ValueError, np.linalg.LinAlgError):
+    inverse, singular = lapack.dgetri(*lapack.dgetrf(near)[:2])
+    if singular:
         return None
     radii = np.array([float(v.rad()) for v in matrix.entries()]).reshape(n, n) * scales
     spread = (rounding(n) * np.abs(near) + 2 * radii + TINY).sum(axis=1)

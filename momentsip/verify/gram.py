@@ -23,9 +23,8 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq
 
-from momentsip.algebra import bases
-from momentsip.algebra.balls import TINY, accurate_sums, float_above, rounding
-from momentsip.algebra.dense import Array, least_squares, mm
+from momentsip.algebra.balls import TINY, float_above, rounding
+from momentsip.algebra.dense import Array, least_squares, mm, stack_product
 from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, degree_in, to_float
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.region import Region
@@ -33,8 +32,8 @@ from momentsip.algebra.roots import Interval, contains
 from momentsip.model.homogenization import form
 from momentsip.model.pieces import Piece
 from momentsip.verify.boxes import upper_bound
+from momentsip.verify.terms import Products, Sum, Totals
 
-Key = tuple[int, int, Monomial]  # a cell of the matrix, and a basis element
 UNIT = fmpq(-1), fmpq(1)
 
 
@@ -77,44 +76,6 @@ class Putinar:
     congruence: Sequence[Rational] = ()
     sphere: frozenset[int] = frozenset()
     degree: int = 0
-
-
-def _distinct(rows: Array) -> tuple[Array, Array]:
-    """The first of each distinct row, and each row's number among them. No hash is trusted."""
-    radix, n = int(rows.max(initial=0)) + 1, rows.shape[1]
-    if radix**n < 2**62:
-        packed = rows @ radix ** np.arange(n, dtype=np.int64)
-    else:
-        short = np.ascontiguousarray(rows, np.min_scalar_type(radix))
-        packed = short.view(f"V{short.itemsize * n}")[:, 0]
-    return np.unique(packed, return_index=True, return_inverse=True)[1:]
-
-
-class _Products:
-    """All products of two lists of basis elements, as a linear map to the distinct `rows`."""
-
-    def __init__(self, left: Array, right: Array, chebyshev: bool) -> None:
-        left, right = np.repeat(left, len(right), axis=0), np.tile(right, (len(left), 1))
-        self.pair, rows, self.share = np.arange(len(left)), left + right, np.ones(len(left))
-        if chebyshev:
-            self.pair, rows, self.share = bases.chebyshev_products(left, right)
-        first, self.target = _distinct(rows)
-        self.rows, self.origin = rows[first], self.pair[first]
-        self._local: list[list[int]] | None = None
-
-    def __call__(self, weights: Array, errors: Array) -> tuple[Array, Array]:
-        """Coefficients with their errors. The shares are powers of two."""
-        sums, slips = accurate_sums(self.target, weights.ravel()[self.pair] * self.share)
-        carried = np.bincount(self.target, errors.ravel()[self.pair] * self.share)
-        return sums, 1.01 * carried + slips
-
-    def monomials(self, variables: Array) -> list[Monomial]:
-        if self._local is None:
-            flat = np.repeat(np.indices(self.rows.shape)[1].ravel(), self.rows.ravel()).tolist()
-            ends = np.cumsum([0, *self.rows.sum(axis=1)]).tolist()
-            self._local = [flat[a:b] for a, b in zip(ends, ends[1:])]
-        names = variables.tolist()
-        return [tuple([names[j] for j in m]) for m in self._local]
 
 
 class _Set:
@@ -165,18 +126,17 @@ class Residual:
 
     def __init__(self, piece: Piece, box: Sequence[Interval], size: int, c: Putinar) -> None:
         self.c, self.width, self.margin = c, max(1, size), -math.inf
-        self._places: dict[Key, int] = {}
-        self._entries: list[tuple[list[int], Array, Array]] = []  # places, values, their errors
-        self._pairs: dict[int, tuple[Key, Key]] = {}  # a term, and two squares that dominate it
-        self._products: dict[tuple, _Products] = {}
+        self._sum, self._products = Sum(), dict[tuple, Products]()
         self._loss = 0.0  # what weights that are not quite nonnegative may take, on the box
-        self._spare: dict[Key, float] = {}  # what is left of each square in the residual
+        # Under a monomial weight w, the term w a b is dominated by w a**2 and w b**2.
+        self._pairs: list[Array] = []  # the numbers of those three terms
+        self._diagonals: dict[int, Array] = {}  # by square: the numbers of its terms w a**2
+        self._spare: Array | None = None  # by term: what is left of a square after dominating
         try:
             self._set = _Set(piece.region, box, c)
             with np.errstate(all="ignore"):
                 self._add_slack(piece)
-                for square in c.squares:
-                    self._subtract_square(square)
+                self._subtract_squares()
                 for multiple in c.multiples:
                     self._subtract_multiple(multiple)
                 least = self._least()
@@ -189,13 +149,6 @@ class Residual:
 
     def _terms(self, p: Poly) -> dict[Monomial, Rational]:
         return p.chebyshev_terms() if self.c.chebyshev else p.terms
-
-    def _add(
-        self, cell: tuple[int, int], terms: list[Monomial], values: Array, errors: Array
-    ) -> None:
-        places, (i, j) = self._places, cell
-        own = [places.setdefault((i, j, m), len(places)) for m in terms]
-        self._entries.append((own, values, errors))
 
     def _add_slack(self, piece: Piece) -> None:
         c = self.c
@@ -212,14 +165,14 @@ class Residual:
             values = np.array([*map(to_float, terms.values())]) * (c.scale * (1 if i == j else 2))
             exact = k < len(piece.parts)
             errors = np.abs(values) * (rounding(1) if exact else 2) + TINY * max(1, c.scale)
-            self._add(part.cell, list(terms), values * exact, errors)
+            self._sum.add_monomials(part.cell, list(terms), values * exact, errors)
 
-    def _product(self, left: Array, right: Array) -> _Products:
-        key = left.shape, left.tobytes(), right.tobytes()
+    def _product(self, left: Array, right: Array) -> Products:
+        key = left.shape, left.tobytes(), right.shape, right.tobytes()
         if key not in self._products:
-            if min(left.min(initial=0), right.min(initial=0)) < 0:
+            if min(left.min(), right.min()) < 0 or left.shape[1] != right.shape[1]:
                 raise ValueError
-            self._products[key] = _Products(left, right, self.c.chebyshev)
+            self._products[key] = Products(left, right, self.c.chebyshev)
         return self._products[key]
 
     def _weight(self, p: Poly, variables: Array) -> tuple[Array, Array]:
@@ -237,43 +190,49 @@ class Residual:
     def _subtract(
         self,
         cell: tuple[int, int],
-        products: _Products,
+        products: Products,
         variables: Array,
-        weight: Array,
+        weights: Array,
         *own: Array,
     ) -> None:
-        """A weight times a polynomial, which is given by its coefficients and their errors."""
-        values, errors = own
-        errors = np.outer(errors + rounding(1) * np.abs(values), np.abs(weight)) + TINY
-        sums, errors = products(np.outer(values, weight), errors)
-        self._add(cell, products.monomials(variables), -sums, errors)
+        """B weights times B polynomials, which are given by their coefficients and errors."""
+        values, errors = (a[:, :, None] for a in own)
+        errors = (errors + rounding(1) * np.abs(values)) * np.abs(weights[:, None]) + TINY
+        sums, errors = products(values * weights[:, None], errors)
+        self._sum.add_rows(cell, products.rows, variables, -sums, errors)
 
-    def _subtract_square(self, square: Square) -> None:
-        factors, variables, rows, root = square
-        product = math.prod(factors[1:], start=factors[0]) if factors else ONE
-        weight_rows, weight = self._weight(product.normalized(), variables)
-        inner, count = self._product(rows, rows), len(rows)
-        outer = self._product(inner.rows, weight_rows)
-        gram = mm(root, root.T).reshape(self.width, count, self.width, count)
-        sizes = mm(np.abs(root), np.abs(root).T).reshape(gram.shape)
-        if depths := [d for d in (self._set.depth(g.normalized()) for g in factors) if d]:
-            self._loss += (depths[0] * sizes.sum() * 2) if len(factors) == 1 else math.inf
-        starts = len(self._entries)
-        for i, j in zip(*map(np.ndarray.tolist, np.triu_indices(self.width))):
-            own = inner(gram[i, :, j], rounding(root.shape[1]) * sizes[i, :, j] + TINY)
-            self._subtract((i, j), outer, variables, weight * (1 if i == j else 2), *own)
-        if len(weight) == 1 and weight[0] > 0 and not (self.c.chebyshev or depths):
-            self._note_pairs(square, weight_rows[0], inner.origin[outer.origin], starts)
-
-    def _note_pairs(self, square: Square, weight: Array, origins: Array, start: int) -> None:
-        """Under a monomial weight w, the term w a b is dominated by w a**2 and w b**2."""
-        squares = [tuple(np.repeat(square.variables, 2 * r + weight).tolist()) for r in square.rows]
-        pairs = list(zip(*map(np.ndarray.tolist, np.divmod(origins, len(squares)))))
-        cells = zip(*map(np.ndarray.tolist, np.triu_indices(self.width)))
-        for (i, j), (places, _, _) in zip(cells, self._entries[start:]):
-            for place, (a, b) in zip(places, pairs):
-                self._pairs.setdefault(place, ((i, i, squares[a]), (j, j, squares[b])))
-            self._spare.update({(i, i, m): 0.0 for m in squares})
+    def _subtract_squares(self) -> None:
+        """Those that differ only in their variables and coefficients go together."""
+        batches = defaultdict(list)
+        for k, (factors, variables, rows, root) in enumerate(self.c.squares):
+            product = math.prod(factors[1:], start=factors[0]) if factors else ONE
+            weight_rows, weight = self._weight(product.normalized(), variables)
+            if depths := [d for d in (self._set.depth(g.normalized()) for g in factors) if d]:
+                size = np.square(np.abs(root).sum(axis=0)).sum()
+                self._loss += (depths[0] * size * 2) if len(factors) == 1 else math.inf
+            monomial = len(weight) == 1 and weight[0] > 0 and not (self.c.chebyshev or depths)
+            inner = self._product(rows, rows)
+            outer = self._product(inner.rows, weight_rows)
+            batches[inner, outer, root.shape, monomial].append((k, variables, weight, root))
+        for (inner, outer, _, monomial), own in batches.items():
+            numbers, variables, weights, roots = map(np.array, zip(*own))
+            count = len(self.c.squares[numbers[0]].rows)
+            shape, starts = (len(own), self.width, count, self.width, count), {}
+            gram, sizes = (
+                stack_product(r, r.swapaxes(1, 2)).reshape(shape) for r in (roots, np.abs(roots))
+            )
+            for i, j in zip(*map(np.ndarray.tolist, np.triu_indices(self.width))):
+                sums = inner(gram[:, i, :, j], rounding(roots.shape[2]) * sizes[:, i, :, j] + TINY)
+                starts[i, j] = self._sum.count + len(outer.rows) * np.arange(len(own))[:, None]
+                self._subtract((i, j), outer, variables, weights * (1 if i == j else 2), *sums)
+            if monomial:
+                diagonal = outer.target[inner.target[:: count + 1]]
+                a, b = diagonal[np.array(np.divmod(inner.origin[outer.origin], count))]
+                for (i, j), start in starts.items():
+                    terms = start + np.arange(len(a)), starts[i, i] + a, starts[j, j] + b
+                    self._pairs.append(np.array(terms).reshape(3, -1))
+                squares = np.hstack([starts[i, i] + diagonal for i in range(self.width)])
+                self._diagonals.update(zip(numbers.tolist(), squares))
 
     def _subtract_multiple(self, multiple: Multiple) -> None:
         h, variables, rows, coefficients = multiple
@@ -281,50 +240,47 @@ class Residual:
         if depth := max(self._set.depth(h), self._set.depth(-h)):
             self._loss += 2 * depth * np.abs(coefficients).sum()
         cells = zip(*map(np.ndarray.tolist, np.triu_indices(self.width)))
-        for cell, own in zip(cells, coefficients if len(rows) else ()):
-            self._subtract(cell, self._product(rows, weight_rows), variables, weight, own, 0 * own)
+        for cell, own in zip(cells, coefficients[:, None] if len(rows) else ()):
+            products = self._product(rows, weight_rows)
+            self._subtract(cell, products, variables[None], weight[None], own, 0 * own)
 
     def _least(self) -> float:
         """A lower bound on the residual; for a matrix, on its eigenvalues."""
         for i in range(self.width):
-            self._add((i, i), [()], np.zeros(1), np.zeros(1))
-        places, values, errors = (np.concatenate(part) for part in zip(*self._entries))
-        values, slips = accurate_sums(places := places.astype(int), values)
-        errors = 1.01 * np.bincount(places, errors) + slips
-        if not (np.isfinite(values).all() and np.isfinite(errors).all()):
+            self._sum.add_monomials((i, i), [()], np.zeros(1), np.zeros(1))
+        totals = self._sum.totals()
+        if not (np.isfinite(totals.values).all() and np.isfinite(totals.errors).all()):
             return -math.inf
-        least = self._on_cube(values, errors) if self._set.in_cube else -math.inf
+        least = self._on_cube(totals) if self._set.in_cube else -math.inf
         dominated = least < 0 and self._pairs and not self._loss
-        return max(least, self._dominated(values, errors)) if dominated else least
+        return max(least, self._dominated(totals)) if dominated else least
 
-    def _on_cube(self, values: Array, errors: Array) -> float:
+    def _on_cube(self, totals: Totals) -> float:
         """For a matrix, by Gershgorin's circles."""
-        i, j, constant = np.array([(i, j, i == j and not m) for i, j, m in self._places]).T
-        sizes = (errors + np.abs(values) * (1 - constant)) / 2
+        _, values, errors, i, j, constant, _ = totals
+        sizes = (errors + np.abs(values) * ~constant) / 2
         spread = np.bincount(i, sizes, self.width) + np.bincount(j, sizes, self.width) + self._loss
         centres = np.bincount(i, values * constant)
         return float((centres - spread - rounding(len(values)) * (spread + abs(centres))).min())
 
-    def _dominated(self, values: Array, errors: Array) -> float:
-        spare, charged = dict(self._spare), defaultdict[Key, float](float)
-        spare.update({(i, i, ()): 0.0 for i in range(self.width)})
-        for key, place in self._places.items():
-            value, error = values[place], errors[place]
-            if key in spare:
-                spare[key], charged[key] = value, charged[key] + error
-            elif place in self._pairs:
-                for square in self._pairs[place]:
-                    charged[square] += (abs(value) + error) / 2
-            elif not (key[0] == key[1] and key[2][::2] == key[2][1::2] and value >= error):
-                return -math.inf
-        left = {
-            k: v - (charged[k] + abs(v)) * rounding(len(values)) - charged[k]
-            for k, v in spare.items()
-        }
-        if any(value < 0 for key, value in left.items() if key[2]):
+    def _dominated(self, totals: Totals) -> float:
+        places, values, errors, _, _, constant, even = totals
+        is_square = constant.copy()
+        is_square[places[np.concatenate([*self._diagonals.values()])]] = True
+        pairs = places[np.hstack(self._pairs)]
+        pairs = pairs[:, np.unique(pairs[0], return_index=True)[1]]
+        term, a, b = pairs[:, ~is_square[pairs[0]]]
+        others = ~is_square
+        others[term] = False
+        if not (even & (values >= errors))[others].all():
             return -math.inf
-        self._spare = left
-        return min(value for key, value in left.items() if not key[2])
+        halves, count = (np.abs(values) + errors)[term] / 2, len(values)
+        charged = errors + np.bincount(a, halves, count) + np.bincount(b, halves, count)
+        left = values - (charged + np.abs(values)) * rounding(count) - charged
+        if not (left[is_square & ~constant] >= 0).all():
+            return -math.inf
+        self._spare = left[places]
+        return float(left[constant].min())
 
     def sublevel_box(self, excess: float) -> tuple[Array, Array]:
         """The least and greatest u where the slack is at most `excess`.
@@ -339,14 +295,14 @@ class Residual:
             return low, high
         if not 0 <= gap < math.inf:
             return low, high
-        for factors, variables, rows, root in c.squares:
+        for k, (factors, variables, rows, root) in enumerate(c.squares):
             linear, degrees = np.flatnonzero(rows.sum(axis=1) == 1), rows.sum(axis=1)
             if factors or not len(linear):
                 continue
             sizes = np.ones(len(rows))
             if not self._set.in_cube:  # each square that the residual has to spare is below the gap
-                keys = [(0, 0, tuple(np.repeat(variables, 2 * row).tolist())) for row in rows]
-                spare = np.array([self._spare.get(key, 0.0) for key in keys])
+                known = self._spare is not None and k in self._diagonals
+                spare = self._spare[self._diagonals[k]] if known else 0 * sizes  # type: ignore[index]
                 sizes = np.where(degrees > 0, 2 * np.sqrt(gap / np.maximum(spare, TINY)), 1.0)
                 sizes[(degrees > 0) & (spare < TINY)] = np.inf
             wanted = np.eye(len(rows))[:, linear]

@@ -77,6 +77,9 @@ class GridSites:
     def exact(self, site: Site, snap: bool) -> IndexPoint:
         return index_point(self.grid, site, snap)
 
+    def freedom(self, site: Site) -> int:
+        return int(0 < site[1] < 1)
+
     def neighbours(self, site: Site, distance: float) -> list[Site]:
         inside = distance < site[1] < 1 - distance
         return [(site[0], site[1] + sign * distance) for sign in (-1, 1) if inside]

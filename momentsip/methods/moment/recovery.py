@@ -25,7 +25,7 @@ from momentsip.verify.ledger import Ledger, Outcome
 from momentsip.verify.primal import Solution
 
 # Margins, as shares of a slack's terms. A certificate's residual takes more than subdivision.
-MARGINS, CERTIFIED_MARGIN = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), 1e-10
+MARGINS, CERTIFIED_MARGIN = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), 1e-12
 AFFORDABLE = 0.2  # of the tolerance: what the first margin may cost
 HOPELESS = 1e-5  # no margin mends a violation of this share of the terms
 RECHECK_WORK = 3e10  # flops that a relaxation of its own, for one x, may cost
@@ -51,6 +51,9 @@ class BlockSites:
 
     def exact(self, site: Site, snap: bool) -> IndexPoint:
         return self.blocks[site[0]].index_point(site[1], snap)
+
+    def freedom(self, site: Site) -> int:
+        return len(self.multistarts[site[0]].face(site[1])[1])
 
     def neighbours(self, site: Site, distance: float) -> list[Site]:
         return [(site[0], u) for u in self.multistarts[site[0]].along_face(site[1], distance)]
@@ -154,7 +157,7 @@ class FeasibleSide:
             wanted = 8 * noise
             if i in self.certified:
                 size = float(block.data.magnitudes @ natural)
-                wanted = np.maximum(wanted, CERTIFIED_MARGIN * size)
+                wanted = np.maximum(wanted, CERTIFIED_MARGIN * size * share / MARGINS[0])
             affordable = AFFORDABLE * cost / ratio / max(current.solved.mass(i), 1e-2)
             margins = np.maximum(share * terms, np.minimum(wanted, affordable * share / MARGINS[0]))
             rough = (noise > margins / 4) & (mm(rows, point) < margins + 4 * noise)
