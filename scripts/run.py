@@ -16,7 +16,10 @@ ENVIRONMENT = ROOT / ".venv"
 PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 TASKS = {  # what to install, and what to run
     "example": (".", ["examples/bifolium.py"]),
-    "test": (".[test]", ["-m", "pytest"]),
+    "test": (
+        ".[test]",
+        ["-m", "pytest", "--numprocesses=auto", "--maxprocesses=8", "--dist=worksteal"],
+    ),
 }
 
 
