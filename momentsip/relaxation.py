@@ -37,6 +37,7 @@ from momentsip.reductions.objective import level_maker, level_program
 from momentsip.reductions.program import Block
 from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Assembly, Solved, outline
+from momentsip.relax.faces import solve_on_face
 from momentsip.relax.weighting import foreseen_weighting
 
 BASES = ("monomial", "chebyshev", "interpolant")
@@ -44,6 +45,7 @@ NOTHING_TO_EXPORT = (
     "The reductions left no semidefinite program to export: the feasible set is empty, or only "
     "linear equations remain. Call solve() instead."
 )
+NEAR_ENOUGH = 1e-8  # a solver that stalls below this error needs no facial reduction
 ACCEPTABLE = 100  # a stalled solve within this factor of tol, or within 1e-6, counts as solved
 
 
@@ -161,10 +163,23 @@ class Relaxation:
         return sign
 
     def solve(self, solver: str = "auto", tol: float = 1e-8) -> RelaxationResult:
-        """Solve it. Nothing is extracted, polished or checked against the original problem."""
+        """Solve it. Nothing is extracted, polished or checked against the original problem.
+
+        If the native solver stalls, the Gram side is reduced to its face and solved again.
+        """
         name, tol = resolve_solver(solver), positive_number(tol, "tol")
         assembly = self._native if name == "native" else self._assembly(name)
-        return RelaxationResult(self, assembly.solve(name, tol, Budget()), tol)
+        solved = assembly.solve(name, tol, Budget())
+        if (
+            name == "native"
+            and solved.conic.verdict is Verdict.STALLED
+            and solved.conic.error > NEAR_ENOUGH
+        ):
+            found = solve_on_face(assembly.program, tol, Budget())
+            if found is not None and found.error < solved.conic.error:
+                iterations = solved.conic.iterations + found.iterations
+                solved = Solved(assembly, replace(found, z=solved.conic.z, iterations=iterations))
+        return RelaxationResult(self, solved, tol)
 
 
 class RelaxationResult:

@@ -1,4 +1,4 @@
-"""An origin and a unit for variables that have no bounds, read off the coefficients."""
+"""An origin, a unit and axes for variables that have no bounds, read off the coefficients."""
 
 from __future__ import annotations
 
@@ -6,12 +6,21 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from flint import fmpq
+from flint import fmpq, fmpq_mat, fmpq_mpoly_ctx
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from momentsip.algebra.dense import least_squares
-from momentsip.algebra.exact import Monomial, Poly, Rational, log2, powers, rational, to_float
+from momentsip.algebra.exact import (
+    Monomial,
+    Poly,
+    Rational,
+    degree_in,
+    log2,
+    powers,
+    rational,
+    to_float,
+)
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, Interval, is_finite
@@ -86,7 +95,7 @@ def _origin(polys: list[Poly], free: list[int]) -> tuple[dict[int, Rational], li
     return best[0], best[1]
 
 
-def _scales(polys: Sequence[Poly], n: int) -> list[int]:
+def _scales(polys: Sequence[Poly], n: int, power: int) -> list[int]:
     """Powers of two that even out each polynomial's coefficients, outliers apart."""
     rows, columns, values = [], [], []
     sizes: list[float] = []
@@ -99,7 +108,7 @@ def _scales(polys: Sequence[Poly], n: int) -> list[int]:
             sizes.append(log2(c / p.norm()))
     matrix = sparse.csr_array((values, (rows, columns)), (len(sizes), n + len(polys)))
     logs, weights = np.array(sizes), np.ones(len(sizes))
-    if logs.min(initial=0) > -8:
+    if power * logs.min(initial=0) > -8:
         return [0] * n
     for _ in range(4):
         fit = lsqr(matrix * weights[:, None], -logs * weights, damp=1e-3, atol=1e-7, btol=1e-7)[0]
@@ -108,8 +117,11 @@ def _scales(polys: Sequence[Poly], n: int) -> list[int]:
     return [round(e) if abs(e) > 1.5 else 0 for e in fit[:n]]
 
 
-def guess_frame(polys: Sequence[Poly], spans: Sequence[Interval]) -> Frame:
-    """The box where there is one; elsewhere an origin and a unit that suit the data."""
+def guess_frame(polys: Sequence[Poly], spans: Sequence[Interval], power: int = 1) -> Frame:
+    """The box where there is one; elsewhere an origin and a unit that suit the data.
+
+    A wrong unit does as much harm as if the polynomials had been raised to this `power`.
+    """
     box = Frame.of_box([span if is_finite(span) else (fmpq(-1), fmpq(1)) for span in spans])
     free = [j for j, span in enumerate(spans) if not is_finite(span)]
     if not free:
@@ -121,7 +133,7 @@ def guess_frame(polys: Sequence[Poly], spans: Sequence[Interval]) -> Frame:
 
     def units(polys: list[Poly]) -> list[Rational]:
         sized = [p.majorant().substitute(fixed) for p in polys]
-        return [fmpq(2) ** e for e in _scales(sized, len(spans))]
+        return [fmpq(2) ** e for e in _scales(sized, len(spans), power)]
 
     def stretched(polys: list[Poly], factors: list[Rational]) -> list[Poly]:
         return [p.substitute({j: Poly.variable(j) * factors[j] for j in free}) for p in polys]
@@ -136,3 +148,39 @@ def guess_frame(polys: Sequence[Poly], spans: Sequence[Interval]) -> Frame:
     for j in free:
         radius[j] = scales[j]
     return Frame(tuple(center), tuple(radius))
+
+
+def aligned_axes(polys: Sequence[Poly], free: Sequence[int]) -> fmpq_mat | None:
+    """New `free` variables, as rows of linear forms, among which are the linear factors that the
+    polynomials' leading forms share. Zeros at infinity then show in the Newton polytope.
+
+    None if the variables already do that.
+    """
+    top, n = degree_in(polys, free), len(free)
+    if not 1 < n <= SHIFT_VARIABLES or not top:
+        return None
+    ring = fmpq_mpoly_ctx.get([f"u{j}" for j in free], "lex")
+    common = ring.from_dict({})
+    for p in polys:
+        for q in p.collect(lambda v: v not in free).values():
+            leading = {tuple(map(m.count, free)): c for m, c in q.terms.items() if len(m) == top}
+            common = common.gcd(ring.from_dict(leading))
+    factors = sorted(common.factor()[1], key=lambda pair: -pair[1])
+    units = np.eye(n, dtype=int).tolist()
+    rows = [[f[tuple(e)] for e in units] for f, _ in factors if f.total_degree() == 1]
+    if all(sum(map(bool, row)) == 1 for row in rows):
+        return None
+    rows = [[c / max(map(abs, row)) for c in row] for row in rows] + units
+    echelon = fmpq_mat(rows).transpose().rref()[0].tolist()
+    return fmpq_mat([rows[next(k for k, c in enumerate(line) if c)] for line in echelon])
+
+
+def asymptotes(equalities: Sequence[Poly], free: list[int]) -> dict[int, Rational]:
+    """A centre about which no equation has terms one degree below its leading ones, if there is
+    one. The set's points at infinity then show in the Newton polytope."""
+    found = _shift_step(equalities, free, True) if 0 < len(free) <= SHIFT_VARIABLES else {}
+    centre = {j: snapped(c, 1e-9 * max(1, abs(c))) for j, c in found.items()}
+    shift = {j: Poly.variable(j) + c for j, c in centre.items() if c}
+    moved = (p.substitute(shift) for p in equalities)
+    exact = all(len(m) != p.degree - 1 for p in moved for m in p.terms)
+    return {j: centre[j] for j in shift} if exact else {}

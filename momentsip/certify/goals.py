@@ -19,7 +19,7 @@ from flint import fmpq
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import ONE, Monomial, Poly, Rational, log2
 from momentsip.algebra.frame import Frame
-from momentsip.algebra.framing import guess_frame
+from momentsip.algebra.framing import aligned_axes, asymptotes, guess_frame
 from momentsip.algebra.polynomial import from_chebyshev
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import WHOLE, is_finite
@@ -28,6 +28,7 @@ from momentsip.model.pieces import Piece
 from momentsip.reductions.bounding import find_bounds
 from momentsip.reductions.domain import Domain
 from momentsip.reductions.program import Block
+from momentsip.relax.faces import Basis
 from momentsip.relax.putinar import (
     MAX_PRODUCTS,
     MONOMIAL_ORDER,
@@ -69,6 +70,13 @@ class GramBlock:
     basis: list[Poly]
     rows: list[int]
 
+    def on(self, basis: Basis) -> GramBlock:
+        """On these combinations of its elements, unless one mixes rows of the weight."""
+        if any(len({self.rows[a] for a in own}) > 1 for own in basis):
+            return self
+        elements = [Poly.sum(self.basis[a] * c for a, c in own.items()) for own in basis]
+        return GramBlock(self.weight, elements, [self.rows[min(own)] for own in basis])
+
 
 @dataclass(frozen=True)
 class Multiple:
@@ -86,6 +94,8 @@ class Goal:
 
     If `chebyshev`, every `Poly` here holds Chebyshev coefficients. `outward` writes each u in the
     user's variables, and `unit` lists inequalities whose product stands for the constant 1.
+    Parts that were multiplied by a power of |u|**2 have a `cofactor`: the number of the sphere's
+    equation, and the parts of the multiple of it that undoes this.
     """
 
     parts: dict[Monomial, Poly]
@@ -95,6 +105,17 @@ class Goal:
     outward: dict[int, Poly]
     homogenization: Homogenization | None
     unit: list[int]
+    cofactor: tuple[int, dict[Monomial, Poly]] | None = None
+
+    def given(self, unknown: int, value: Rational) -> Goal:
+        """With this value for an unknown."""
+
+        def fixed(parts: dict[Monomial, Poly]) -> dict[Monomial, Poly]:
+            rest = {key: p for key, p in parts.items() if key != (unknown,)}
+            return rest | {(): parts.get((), Poly()) + parts[unknown,] * value}
+
+        cofactor = self.cofactor and (self.cofactor[0], fixed(self.cofactor[1]))
+        return replace(self, parts=fixed(self.parts), cofactor=cofactor)
 
     def multiply(self, p: Poly, q: Poly) -> Poly:
         if not self.chebyshev:
@@ -144,7 +165,10 @@ class Layout:
     Numbers above `h` are the entries of a matrix's vector and, from `first_unknown` on, unknowns.
     """
 
-    def __init__(self, task: Obligation, h: int, first_unknown: int) -> None:
+    def __init__(
+        self, task: Obligation, h: int, first_unknown: int, frame: Frame | None = None
+    ) -> None:
+        """Without a `frame` for the variables below h, one is guessed."""
         self.task, self.h, self.first_unknown = task, h, first_unknown
         known = task.hypotheses
         polys = [task.target, *known.inequalities, *known.equalities, *_entries(known.matrices)]
@@ -155,9 +179,9 @@ class Layout:
         self.frames: dict[int, tuple[Rational, Rational]] = {}
         self.free: list[int] = []  # the variables that are not known to be bounded
         if self.used:
-            self._find_frames()
+            self._find_frames(frame)
 
-    def _find_frames(self) -> None:
+    def _find_frames(self, given: Frame | None) -> None:
         n, known = len(self.used), self.task.hypotheses
         renumbered = {v: Poly.variable(j) for j, v in enumerate(self.used)}
         local = known.mapped(lambda p: p.substitute(renumbered))
@@ -166,9 +190,22 @@ class Layout:
         parts = self.task.target.collect(lambda v: v >= self.first_unknown)
         stated = list(parts.get((), Poly()).collect(lambda v: v > self.h).values())
         data = [p.substitute(renumbered) for p in stated]
-        frame = guess_frame([*data, *local.inequalities, *local.equalities], spans)
+        if given is None:
+            frame = guess_frame([*data, *local.inequalities, *local.equalities], spans)
+            curved = [h for h in local.equalities if h.degree > 1]
+            centre = asymptotes(curved, [j for j in range(n) if not is_finite(spans[j])])
+            frame = replace(frame, center=tuple(map(centre.get, range(n), frame.center)))
+        else:
+            frame = Frame(
+                *(tuple(own[v] for v in self.used) for own in (given.center, given.radius))
+            )
         self.frames = dict(zip(self.used, map(_short, frame.center, frame.radius)))
         self.free = [v for v, span in zip(self.used, spans) if not is_finite(span)]
+
+    @property
+    def is_unconstrained(self) -> bool:
+        """Whether all variables range over the whole space."""
+        return not any(self.task.hypotheses)
 
     def _chart(self, homogenize: bool) -> tuple[dict[int, Poly], dict[int, Poly]]:
         """The user's variables in terms of u, and the reverse."""
@@ -181,7 +218,25 @@ class Layout:
                 inner = outer = ONE
             inward[v] = inner * center + Poly.variable(j) * scale
             outward[j] = (Poly.variable(v) - outer * center) * (1 / scale)
-        return inward, outward
+        return self._aligned(inward, outward) if self.is_unconstrained else (inward, outward)
+
+    def _aligned(
+        self, inward: dict[int, Poly], outward: dict[int, Poly]
+    ) -> tuple[dict[int, Poly], dict[int, Poly]]:
+        """The same in axes that suit the zeros at infinity."""
+        own = range(len(self.used))
+        scaled = {v: Poly.variable(j) * self.frames[v][1] for j, v in enumerate(self.used)}
+        parts = self.task.target.collect(lambda v: v > self.h).values()
+        if (axes := aligned_axes([p.substitute(scaled) for p in parts], own)) is None:
+            return inward, outward
+        old = {
+            j: Poly({(k,): c for k, c in zip(own, row)}) for j, row in zip(own, axes.inv().tolist())
+        }
+        new = {
+            j: Poly.sum(outward[k] * c for k, c in zip(own, row))
+            for j, row in zip(own, axes.tolist())
+        }
+        return {v: p.substitute(old) for v, p in inward.items()}, outward | new
 
     def goal(self, recipe: Recipe, most_moments: float) -> Goal | None:
         """None if it would take more moments than allowed."""
@@ -202,10 +257,26 @@ class Layout:
         parts = {key: p.substitute(inward) for key, p in parts.items()}
         goal = Goal(parts, [], [], False, outward, how, unit)
         bounded = how is not None or not self.free
+        if how is not None and self.is_unconstrained:
+            goal, bounded = _as_forms(goal, known, recipe.extra), False
+            known, recipe = (
+                known._replace(equalities=known.equalities[:-1]),
+                recipe._replace(extra=0),
+            )
         goal_or_none = _with_module(goal, known, len(self.vector), bounded, recipe, most_moments)
         if goal_or_none is not None and self.task.is_equality:
             return replace(goal_or_none, blocks=[])
         return goal_or_none
+
+
+def _as_forms(goal: Goal, known: Hypotheses, power: int) -> Goal:
+    """On the sphere s = 0, a form p is p (1 + s)**power. That is a form again, and as a sum of
+    squares on the whole space it has a Newton polytope, which removes zeros at infinity."""
+    norm = known.equalities[-1] + 1
+    series = -Poly.sum(norm**k for k in range(power))
+    cofactor = len(known.equalities) - 1, {key: p * series for key, p in goal.parts.items()}
+    parts = {key: p * norm**power for key, p in goal.parts.items()}
+    return replace(goal, parts=parts, cofactor=cofactor)
 
 
 def _merged_ends(inequalities: dict[int, Poly]) -> list[tuple[int, ...]]:

@@ -16,14 +16,13 @@ from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Rational, to_float
 from momentsip.budget import Budget
 from momentsip.certify import precise
-from momentsip.certify.faces import smaller_face
 from momentsip.certify.goals import Goal
 from momentsip.certify.system import Approximation, System, Values
+from momentsip.relax import faces
 
 GRID = 2**60  # the data is of size one, so this is finer than a double
 ROOM = 1e-15  # a smaller eigenvalue, beside the largest, may be a rounding error
 SHARES = [0.0, *(2.0**-k for k in range(46, -1, -2))]
-FACES = 6  # rounds of facial reduction
 CLOSE = 1e-3  # a solution with a larger error tells little about the optimal value
 
 
@@ -38,6 +37,7 @@ class Aim(NamedTuple):
     enough: Rational | None
     tolerance: float
     is_useful: Callable[[float], bool]
+    precise: bool = True  # whether extended precision may be used to get there
 
 
 class Solution(NamedTuple):
@@ -80,30 +80,45 @@ def _system(goals: list[Goal], budget: Budget) -> System | None:
     return None if system.corrected([fmpq(0)] * len(system.columns)) is None else system
 
 
-def _centre(system: System) -> Array | None:
-    if not system.rows or not system.tables:
-        return np.zeros(len(system.columns))
-    found = system.approximate({})
-    return None if found is None else found.values
+def _pruned(goals: list[Goal] | None, budget: Budget) -> System | None:
+    """The system, without the basis elements that a linear program shows to be useless."""
+    if goals is None or (system := _system(goals, budget)) is None:
+        return None
+    face = faces.diagonal_face(system.program, budget) if system.rows else None
+    smaller = face and system.goals_on(face)
+    return _system(smaller, budget) if smaller else system
+
+
+def _interior(system: System | None, budget: Budget) -> tuple[Solution, Array] | None:
+    """An exact solution inside a face that holds them all, and its values as doubles."""
+    for _ in range(faces.ROUNDS):
+        if system is None:
+            return None
+        inside, point = None, np.zeros(len(system.columns))
+        if system.rows and system.tables:
+            inside = faces.centre(system.program, budget)
+            if (found := system.approximation(inside)) is None:
+                return None
+            point = found.values
+        if (values := _rounded(system, point)) is not None:
+            return Solution(system, values), point
+        face = inside and faces.kernel_face(system.program, inside)
+        system = _pruned(system.goals_on(face) if face else None, budget)
+    return None
 
 
 def feasible_solution(goals: list[Goal], budget: Budget) -> Solution | None:
     """Any exact solution."""
-    for _ in range(FACES):
-        if (system := _system(goals, budget)) is None or (centre := _centre(system)) is None:
-            return None
-        if (values := _rounded(system, centre)) is not None:
-            return Solution(system, values)
-        if (smaller := smaller_face(system, centre)) is None:
-            return None
-        goals = smaller
-    return None
+    found = _interior(_pruned(goals, budget), budget)
+    return found[0] if found else None
 
 
 def _refined(
     system: System, aim: Aim, start: Approximation, values: Values | None
 ) -> Values | None:
     """The better of `values` and what extended precision finds, if that is called for."""
+    if not aim.precise:
+        return values
     j, scale = system.unknowns[aim.unknown], system.unknown_scales[aim.unknown]
     enough = None if aim.enough is None else aim.enough / scale
     tolerance = aim.tolerance / to_float(scale)
@@ -118,27 +133,26 @@ def _refined(
     return min(found, key=lambda v: aim.sign * v[j], default=None)
 
 
+def _optimum(system: System, aim: Aim) -> Approximation | None:
+    return system.minimize({system.unknowns[aim.unknown]: fmpq(aim.sign)})
+
+
 def best_solution(goals: list[Goal], aim: Aim, budget: Budget) -> Solution | None:
     """An exact solution near the optimum."""
-    first = None  # before any facial reduction, which bad scaling can mislead
-    for _ in range(FACES):
-        if (system := _system(goals, budget)) is None or aim.unknown not in system.unknowns:
-            break
-        j, scale = system.unknowns[aim.unknown], to_float(system.unknown_scales[aim.unknown])
-        if (best := system.approximate({j: fmpq(aim.sign)})) is None:
-            break
-        doubt = (1e-9 + 100 * best.error) * max(1, abs(best.values[j]))
-        if best.error < CLOSE and not aim.is_useful((aim.sign * best.values[j] - doubt) * scale):
-            break
-        first = first or (system, best)
-        values, centre = _rounded(system, best.values), None
-        if values is None and (centre := _centre(system)) is not None:
-            values = _rounded(system, best.values, centre)
-        if values is not None:
-            return Solution(system, _refined(system, aim, best, values) or values)
-        if centre is None or (smaller := smaller_face(system, centre)) is None:
-            break
-        goals = smaller
-    if first is None or (values := _refined(first[0], aim, first[1], None)) is None:
+    if (first := _pruned(goals, budget)) is None or aim.unknown not in first.unknowns:
         return None
-    return Solution(first[0], values)
+    if (best := _optimum(first, aim)) is None:
+        return None
+    j, scale = first.unknowns[aim.unknown], to_float(first.unknown_scales[aim.unknown])
+    doubt = (1e-9 + 100 * best.error) * max(1, abs(best.values[j]))
+    if best.error < CLOSE and not aim.is_useful((aim.sign * best.values[j] - doubt) * scale):
+        return None
+    system, values = first, _rounded(first, best.values)
+    if values is None and (found := _interior(first, budget)) is not None:
+        (system, values), centre = found
+        if system is not first and (best := _optimum(system, aim)) is None:
+            return Solution(system, values)
+        values = _rounded(system, best.values, centre) or values
+    # Bad scaling can hide an interior from doubles, so this is also tried without one.
+    values = _refined(system, aim, best, values) or values
+    return None if values is None else Solution(system, values)

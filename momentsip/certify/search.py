@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -274,11 +273,9 @@ class _Search:
             )
         enough = self.sign * offset
         aim = Aim(self.unknown, self.sign, enough, 0.0, lambda value: value <= to_float(enough))
-        key, nearest = (self.unknown,), []
+        nearest = []
         for goals in self._programs(self._leading()):
-            parts = dict(goals[0].parts)
-            parts[()] = parts.get((), Poly()) + parts.pop(key) * offset
-            fixed = [replace(goals[0], parts=parts), *goals[1:]]
+            fixed = [goals[0].given(self.unknown, offset), *goals[1:]]
             if (found := feasible_solution(fixed, self.budget)) is not None:
                 return self._content(found, bound, bound)
             if (found := best_solution(goals, aim, self.budget)) is not None:

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,9 @@ from momentsip.algebra.exact import Monomial, Poly, Rational, to_float
 from momentsip.budget import Budget
 from momentsip.certify.goals import Goal, GramBlock, unit_scale
 from momentsip.conic.cones import Cone, Nonnegative, Semidefinite
-from momentsip.conic.program import ConicProgram
+from momentsip.conic.program import ConicProgram, ConicSolution
 from momentsip.conic.solve import solve_conic
+from momentsip.relax.faces import Face
 from momentsip.verify.exact import Arithmetic, is_semidefinite
 from momentsip.verify.identities import Combination, Gram, Squares
 
@@ -190,29 +193,50 @@ class System:
             by_size[len(table)].append(table)
         return [np.array(tables) for tables in by_size.values()]
 
-    def approximate(self, cost: Vector) -> Approximation | None:
-        """Minimize in floating point; with no cost, find a point deep inside the cones."""
-        matrix, stacks = self.matrix(), self.stacks()
+    @cached_property
+    def _entries(self) -> Array:
+        """The variable of each row of the cones."""
+        return np.concatenate([np.zeros(0, int), *(stack.ravel() for stack in self.stacks())])
+
+    @cached_property
+    def program(self) -> ConicProgram:
+        """In floating point, with the system as its dual and no cost there."""
+        matrix, entries = self.matrix(), self._entries
         cones: list[Cone] = [
             Semidefinite(*stack.shape[:2]) if stack.shape[1] > 1 else Nonnegative(len(stack))
-            for stack in stacks
+            for stack in self.stacks()
         ]
-        entries = np.concatenate([np.zeros(0, int), *(stack.ravel() for stack in stacks)])
         copies = np.bincount(entries, minlength=len(self.columns))[entries]
         G = sparse.csr_array(sparse.diags_array(1 / copies) @ matrix[entries])
         G.sort_indices()
         right = np.array([to_float(self.right[i]) for i in self.rows])
-        gain = np.array([-to_float(cost.get(j, fmpq(0))) for j in self.free])
-        E = matrix[np.array(self.free, int)]
-        program = ConicProgram(right, E, gain, G, np.zeros(len(entries)), tuple(cones))
-        solution = solve_conic(program, "native", TOLERANCE, self.budget)
+        E, gain = matrix[np.array(self.free, int)], np.zeros(len(self.free))
+        return ConicProgram(right, E, gain, G, np.zeros(len(entries)), tuple(cones))
+
+    def approximation(self, solution: ConicSolution) -> Approximation | None:
         if solution.is_ray or not np.isfinite(solution.error):
             return None
         values = np.zeros(len(self.columns))
-        values[entries], values[self.free] = program.lower(solution.duals), solution.y
+        values[self._entries], values[self.free] = self.program.lower(solution.duals), solution.y
         if not np.isfinite(values).all():
             return None
         return Approximation(values, solution.z, solution.error)
+
+    def minimize(self, cost: Vector) -> Approximation | None:
+        gain = np.array([-to_float(cost.get(j, fmpq(0))) for j in self.free])
+        program = replace(self.program, f=gain)
+        return self.approximation(solve_conic(program, "native", TOLERANCE, self.budget))
+
+    def goals_on(self, face: Face) -> list[Goal] | None:
+        """The goals with the bases of a face of `program`; None if that changes nothing."""
+        sizes = [*dict.fromkeys(map(len, self.tables))]
+        order = sorted(range(len(face)), key=lambda k: sizes.index(len(self.tables[k])))
+        bases = (basis for _, basis in sorted(zip(order, face)))
+        blocks = [[b.on(basis) for b, basis in zip(goal.blocks, bases)] for goal in self.goals]
+        if sum(len(b.basis) for own in blocks for b in own) == sum(map(len, self.tables)):
+            return None
+        pairs = zip(self.goals, blocks)
+        return [replace(goal, blocks=[b for b in own if b.basis]) for goal, own in pairs]
 
     def combinations(self, values: Values) -> Iterator[Combination]:
         """The right-hand side of each goal's identity, in the user's variables."""
@@ -228,6 +252,12 @@ class System:
             for m in goal.multiples:
                 multiplier = Poly.sum(b * values[j] for b, j in zip(m.basis, free))
                 multiples.append((m.equality, goal.written_out(multiplier) * (m.scale / scale)))
+            if goal.cofactor is not None:
+                parts = (
+                    p * (self.unknown(values, key[0]) if key else 1)
+                    for key, p in goal.cofactor[1].items()
+                )
+                multiples.append((goal.cofactor[0], goal.written_out(Poly.sum(parts))))
             yield Combination(squares, multiples)
 
 

@@ -101,7 +101,6 @@ class DenseNormal(Normal):
         super().__init__()
         self.Et = np.asfortranarray(as_dense(E).T)
         self.n, self.p = self.Et.shape
-        self._weight = self.p / max(float(np.square(self.Et).sum()), 1e-300)
         self.H, self._store = _zeros(self.n), np.zeros(self.n**2)
 
     def clear(self) -> None:
@@ -131,10 +130,17 @@ class DenseNormal(Normal):
                 self.H.ravel(order="K"), at.ravel(), panel.T.ravel().astype(float, copy=False)
             )
 
+    def _weighted_equalities(self, diagonal: Array) -> Array:
+        """E' sqrt(rho), with rho for each row so that it swamps no entry of this diagonal."""
+        seen = diagonal > 0
+        inverse = 1 / np.where(seen, diagonal, diagonal[seen].min() if seen.any() else 1.0)
+        self._rho = 1 / nonzero_or_one(mm(np.square(self.Et.T), inverse))
+        return self.Et * np.sqrt(self._rho)
+
     def _factor(self) -> None:
         if self.p:
-            self._rho = (self.H.diagonal().mean() or 1.0) * self._weight
-            self.H = blas.dsyrk(self._rho, self.Et, 1.0, self.H, lower=1, overwrite_c=1)
+            weighted = self._weighted_equalities(self.H.diagonal())
+            self.H = blas.dsyrk(1.0, weighted, 1.0, self.H, lower=1, overwrite_c=1)
         store = self._store.view(np.float32 if self.rough else float)[: self.n**2]
         self._root = _shifted_cholesky(self.H, store.reshape((self.n, self.n), order="F"))
         self._trsv, trsm = blas.get_blas_funcs(("trsv", "trsm"), (self._root,))
@@ -143,12 +149,17 @@ class DenseNormal(Normal):
             small = blas.dsyrk(1.0, self._half, trans=1, lower=1)
             self._small = _shifted_cholesky(small, _zeros(self.p))
 
-    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
-        w, v = p + self._rho * mm(self.Et, q) if self.p else p, q
+    def _forward(self, p: Array, q: Array) -> tuple[Array, Array]:
+        """L'u and v, where L is the factor."""
+        w, v = p + mm(self.Et, self._rho * q) if self.p else p, q
         w = self._trsv(self._root, w, lower=1)
         if self.p:
             v = lapack.dpotrs(self._small, q - mm(self._half.T, w.astype(float)), lower=1)[0]
             w = w + mm(self._half, v)
+        return w, v
+
+    def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        w, v = self._forward(p, q)
         return self._trsv(self._root, w, lower=1, trans=1).astype(float, copy=False), v
 
 

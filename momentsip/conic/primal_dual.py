@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -27,6 +28,7 @@ from momentsip.algebra.series import compact
 from momentsip.budget import Budget
 from momentsip.conic.cones import Interpolant, MatrixCone, lift
 from momentsip.conic.kkt import make_normal, solve_accurately
+from momentsip.conic.orthogonal import OrthogonalNormal, OrthogonalPlan, orthogonal_work
 from momentsip.conic.pairs import is_interior
 from momentsip.conic.program import ConicProgram, ConicSolution
 from momentsip.conic.scaled import first_frame, pair_in_frame
@@ -41,6 +43,13 @@ ROUGH_STEP = 0.1  # until a step gets this short,
 ROUGH_ERROR = 4e-3  # or its error reaches this share of the residual
 INWARDS = (0.0, 1e-6, 1e-4, 1e-2)  # shares by which s moves, if single precision left it outside
 REFINE_ABOVE = 0.05  # refine when a step's error is this share of the residual that it reduces
+# Flops per iteration up to which a step that refinement cannot mend is redone by QR: in any case,
+# and while the error is still above INACCURATE.
+CHEAP_WORK, DEAR_WORK, INACCURATE = 5e7, 4e9, 1e-7
+
+
+class _Inaccurate(LinAlgError):
+    """The step's error is not small beside the residual that it should reduce."""
 
 
 @dataclass
@@ -60,7 +69,10 @@ class _Solver:
         self.program = program
         self.G, self.E = compact(program.G), compact(program.E)
         self.Gt, self.Et = compact(program.G.T), compact(program.E.T)
-        self.plans = [make_plan(c, program.G[s]) for c, s in zip(program.cones, program.spans)]
+        self.is_orthogonal = self.can_switch = False  # to that form
+        self.plans: list[Any] = [
+            make_plan(c, program.G[s]) for c, s in zip(program.cones, program.spans)
+        ]
         self.normal = make_normal(program.E, sum(plan.entries for plan in self.plans))
         self.normal.rough = self.normal.is_dense and len(program.cost) >= ROUGH_SIZE
         self.correctors = _affordable_correctors(program, self.plans, self.normal.is_dense)
@@ -91,6 +103,16 @@ class _Solver:
                 gram = self.pairs[i].gram()
                 self.pairs[i] = pair_in_frame(cone, first_frame(cone), primal, gram, False)
                 self.x[span] = self.pairs[i].lower(self.pairs[i].dual)
+
+    def _in_orthogonal_form(self) -> None:
+        p, self.is_orthogonal, self.can_switch = self.program, True, False
+        frames = [
+            first_frame(cone, True) if pair.frame is None else pair.frame
+            for cone, pair in zip(p.cones, self.pairs)
+        ]
+        self._enter(frames, [(pair.primal, pair.dual) for pair in self.pairs])
+        self.plans = [OrthogonalPlan(c, p.G[s]) for c, s in zip(p.cones, p.spans)]
+        self.normal, self.correctors = OrthogonalNormal(p.E), max(1, self.correctors)
 
     def point(self) -> tuple[Point, Residuals]:
         p = self.program
@@ -174,17 +196,25 @@ class _Solver:
             size = np.abs(miss).max()
             if size > ROUGH_ERROR * np.abs(self.rd).max():
                 self.normal.rough = False
-            if size <= enough or size > last / 2:
+            if size <= enough:
+                return
+            if turn and self.can_switch and (size > last / 2 or turn == REFINEMENTS - 1):
+                raise _Inaccurate
+            if size > last / 2 and (turn > 1 or self.is_orthogonal):
                 return
             last = size
-            if turn:
+            if turn and not self.is_orthogonal:
                 u, v = solve_accurately(self.normal, self._apply, miss, len(off), enough)
             else:
                 u, v = self.normal.solve(miss, off)
             change = mm(self.G, u)
             step.dz, step.dy, step.ds = step.dz + u, step.dy + v, step.ds + change
-            for i, (pair, span) in enumerate(zip(self.pairs, p.spans)):
-                lifted = pair.lift(change[span])
+            if isinstance(self.normal, OrthogonalNormal):
+                images = zip(self.plans, self.pairs, self.normal.images(miss, off))
+                changes = (plan.change(pair, image) for plan, pair, image in images)
+            else:
+                changes = (pair.lift(change[span]) for pair, span in zip(self.pairs, p.spans))
+            for i, (pair, lifted) in enumerate(zip(self.pairs, changes)):
                 step.primal[i] += lifted
                 step.dual[i] -= pair.weigh(lifted)
             step.dx = self._lower(step.dual)
@@ -228,14 +258,23 @@ class _Solver:
         self.s, self.x = self.s + length * step.ds, self.x + length * step.dx
         self.tau *= 1 + length * step.delta
         self.kappa += length * step.dkappa
+        if self.is_orthogonal:  # x shrinks with tau, but the rounding errors of a sum would not
+            self.x = self._lower([pair.dual for pair in self.pairs])
 
-    def advance(self) -> None:
-        """One iteration. A failure in single precision only ends that phase."""
+    def advance(self, affordable: bool) -> None:
+        """One iteration. A failure only leads on to the next more accurate linear algebra.
+
+        That is single precision, then double, and then QR if it is `affordable`.
+        """
         was_rough = self.normal.rough
+        self.can_switch = affordable and not (was_rough or self.is_orthogonal)
         try:
             self.iterate()
         except LinAlgError:
-            if not was_rough:
+            if self.can_switch:
+                self._in_orthogonal_form()
+                self.iterate()
+            elif not was_rough:
                 raise
             self.normal.rough = False
         if was_rough and not self.normal.rough:
@@ -281,14 +320,14 @@ def _affordable_correctors(program: ConicProgram, plans: list[Plan], dense: bool
 
 def solve_primal_dual(program: ConicProgram, tol: float, budget: Budget) -> ConicSolution:
     """Iterate until `tol` is met, a ray is found or progress stops; return the best iterate."""
-    solver, monitor = _Solver(program), Monitor(program, tol)
+    solver, monitor, work = _Solver(program), Monitor(program, tol), orthogonal_work(program)
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
             if monitor.done(*solver.point()):
                 break
             budget.check()
             try:
-                solver.advance()
+                solver.advance(work <= (DEAR_WORK if monitor.error > INACCURATE else CHEAP_WORK))
             except LinAlgError:
                 break
     return monitor.solution("dense" if solver.normal.is_dense else "sparse")

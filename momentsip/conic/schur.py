@@ -47,7 +47,8 @@ class VectorPlan:
         blocks = pair.blocks() if self.size > 1 else pair.ratio[:, None, None]
         count = len(blocks)
         if self.is_dense:
-            weighted = np.einsum("bij,bjk->bik", blocks, self.rows.reshape(count, self.size, -1))
+            stacked = self.rows.reshape(count, self.size, -1)
+            weighted = blocks @ stacked if self.size > 1 else blocks * stacked
             share = mm(self.rows.T, weighted.reshape(self.rows.shape))
             normal.add_patches(self.columns[None], share[None])
         else:

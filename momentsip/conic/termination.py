@@ -71,17 +71,35 @@ class Monitor:
     def _score(self, verdict: Verdict) -> float:
         return self.best.get(verdict, (np.inf, None))[0]
 
+    def _refutes(self, at: Point) -> bool:
+        """Whether a later iterate shows the best one's error to be illusory.
+
+        Small residuals times large unknowns can move the objective far, once those have grown.
+        """
+        error, best = self.best.get(Verdict.OPTIMAL, (np.inf, None))
+        if best is None or error < FAR or at.kappa > at.tau:
+            return False
+        values = [dot(self.program.cost, p.z) / p.tau + self.program.offset for p in (best, at)]
+        return abs(values[1] - values[0]) > 10 * error * max(
+            abs(values[0]), OBJECTIVE_FLOOR * self.program.unit
+        )
+
+    @property
+    def error(self) -> float:
+        """Of the best iterate as a solution."""
+        return self._score(Verdict.OPTIMAL)
+
     def done(self, at: Point, residuals: Residuals) -> bool:
         self.iterations += 1
         scores = self._scores(at, residuals)
         for verdict, score in scores.items():
-            if score < self._score(verdict):
+            if score < self._score(verdict) or (verdict is Verdict.OPTIMAL and self._refutes(at)):
                 # Matrices are large, so a ray's are kept only once it may be reported.
                 useful = verdict is Verdict.OPTIMAL or score <= WEAK_RAY
                 self.best[verdict] = score, at if useful else None
             if score < 0.7 * self._records[verdict]:
                 self._records[verdict], self._progress = score, self.iterations
-        error = self._score(Verdict.OPTIMAL)
+        error = self.error
         # While tau shrinks towards a large solution, only the embedding itself shows progress.
         gap = dot(at.s, at.x) + at.tau * at.kappa
         self._first_gap = self._first_gap or gap
@@ -96,7 +114,7 @@ class Monitor:
     def solution(self, route: str) -> ConicSolution:
         p = self.program
         ray = min((Verdict.INFEASIBLE, Verdict.UNBOUNDED), key=self._score)
-        error = self._score(Verdict.OPTIMAL)
+        error = self.error
         verdict = ray if error > self.tol and self._score(ray) < min(error, WEAK_RAY) else None
         error, at = self.best.get(verdict or Verdict.OPTIMAL, (np.inf, None))
         if at is None:

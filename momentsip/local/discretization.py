@@ -132,7 +132,7 @@ class Discretization:
         rows = rows / lengths[:, None]
         return (np.column_stack([~free, rows]) if self.farkas else rows), lengths
 
-    def _system(self, points: Sequence[IndexPoint]) -> tuple[Array, Array, Array]:
+    def system(self, points: Sequence[IndexPoint]) -> tuple[Array, Array, Array]:
         """The verifier's rows at the points, then its finite ones; which are free; their scale."""
         own = self.exact.rows(points)
         blank = np.zeros(self.scaled.program.count + 1)
@@ -141,14 +141,37 @@ class Discretization:
         rows, lengths = self._scaled(np.nan_to_num(mm(rows, self.scaled.transform)), free)
         return rows * rows[:, int(self.farkas) :].any(axis=1, keepdims=True), free, lengths
 
+    def unit_rows(self, sites: Sequence[Site]) -> Array:
+        return self._scaled(self.sites.rows(sites), np.zeros(len(sites), bool))[0]
+
     def _claim(self, points: Sequence[IndexPoint], weights: Array, numerical: bool = False) -> bool:
         self.budget.check()
         weights = weights * (1 if self.farkas else self.scaled.unit)
         return self.ledger.submit(Multipliers(points, weights, self.farkas, numerical)).holds
 
+    def claim_weights(self, sites: Sequence[Site], weights: Array) -> None:
+        """Weights on the unit rows of the sites, of `always` and of the finite constraints.
+
+        They are fitted to the verifier's own rows, each moving in proportion to its size.
+        """
+        used = np.flatnonzero(weights[: len(sites)]).tolist()
+        points = [*(self.sites.exact(sites[k], False) for k in used), *self.always]
+        weights, (rows, free, lengths) = (
+            np.append(weights[used], weights[len(sites) :]),
+            self.system(points),
+        )
+        free[: len(used)] = False
+        sizes, before = np.where(free, weights.max(initial=0), weights), self.ledger.lower
+        for _ in range(2):
+            missing = (self.cost - mm(rows.T, weights))[:-1]
+            weights += sizes * least_squares(rows[:, :-1].T * sizes, missing, 1e-15)
+        self._claim(points, weights / lengths)
+        if self.ledger.lower > before:
+            self.support = [sites[k] for k in used]
+
     def _fitted(self, points: list[IndexPoint], w: Array) -> tuple[Array, float] | None:
         """Weights on the verifier's own rows, and their bound if they were exact."""
-        rows, free, lengths = self._system(points)
+        rows, free, lengths = self.system(points)
         point = np.append(w, 1.0)
         chosen = free | (mm(rows, point) <= TIGHT * np.abs(point).max())
         chosen[: len(points)] = True
@@ -193,7 +216,7 @@ class Discretization:
             for k in spread(np.arange(len(others)), 4 * len(w) + 30)
         ]
         points, weights = [*more, *points], np.append(np.zeros(len(more)), weights)
-        rows, free, lengths = self._system(points)
+        rows, free, lengths = self.system(points)
         rows, weights = rows[:, int(self.farkas) : -1], weights * lengths
         heavy = free | (weights > 0)
         blind = (
@@ -269,7 +292,7 @@ class Discretization:
         Returns the last one's solution.
         """
         last, first, found = -math.inf, int(self.farkas), None
-        fixed, fixed_free, _ = self._system(self.always)
+        fixed, fixed_free, _ = self.system(self.always)
         if self.farkas:  # t >= -1, and equalities may be violated too
             both = np.vstack([fixed[fixed_free], -fixed[fixed_free]]) + self.cost
             fixed = np.vstack([fixed[~fixed_free], both, self.cost + self.cost[::-1]])
@@ -278,7 +301,7 @@ class Discretization:
         for count in range(EXCHANGES if len(w) else 0):
             if len(sites) * len(w) > MAX_LP_ENTRIES:
                 break
-            own = self._scaled(self.sites.rows(sites), np.zeros(len(sites), bool))[0]
+            own = self.unit_rows(sites)
             free = np.append(np.zeros(len(sites), bool), fixed_free)
             if (
                 solution := solve_near(self.cost, np.vstack([own, fixed]), free, w, self.budget)

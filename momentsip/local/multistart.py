@@ -20,9 +20,12 @@ OUTSIDE = 1e-11  # a rough test of membership, relative to a constraint's terms
 NOISE = 1e-14
 ON_BOUNDARY = 1e-8  # a constraint of the set is active below this
 SAME_POINT = 1e-7
+MOST_MINIMA = 150  # more are taken for a continuum
 MANY_MINIMA, MANY_VARIABLES = 6, 12  # from so many minimizers on, and up to so many variables,
 BATCHES, BATCH = 8, 150  # further batches of starts look for more
 SAME_BASIN = 0.1  # closer minima are one if no ridge parts them
+DESCENDED = 16, 3  # one in so many scattered points is also a start: at first, and at most
+SAME_SITE, SCATTER = 1e-6, (3e-5, 3e-3)  # for many points at once: merged; distances of neighbours
 FAR_OUT = (1e-2, 1e-4, 1e-6, 1e-8)  # values of the homogenizing variable at far real points
 
 
@@ -36,6 +39,10 @@ class Minima:
     @property
     def least(self) -> float:
         return float(self.values.min(initial=np.inf))
+
+
+def _apart(points: Array) -> Array:
+    return points[np.unique((points / SAME_SITE).round(), axis=0, return_index=True)[1]]
 
 
 class Multistart:
@@ -171,10 +178,43 @@ class Multistart:
             ends = ends[slack(ends)[:, 0] <= level]
             more = self.distinct(slack, np.vstack([minima.points, ends]))
             gained = len(more.points) - len(minima.points)
-            if gained <= 0 or gained > 0.9 * len(ends):  # nothing new, or a continuum
+            if (
+                gained <= 0 or gained > 0.9 * len(ends) or len(more.points) > MOST_MINIMA
+            ):  # nothing new, or a continuum
                 break
             minima = more
         return minima
+
+    def scattered(self, slack: Series, known: Array, count: int, seed: int) -> Array:
+        """Random points, the minimizers that they and `known` lead to, and points around those.
+
+        No basin is merged, so a curve or a surface of minimizers is covered evenly.
+        """
+        rng, n = np.random.default_rng(seed), self.domain.n
+        if self.is_point or not count:
+            starts = self.samples[:1]
+        elif self.domain.is_box:
+            starts = np.sin(rng.uniform(-1.7, 1.7, (count, n)).clip(-np.pi / 2, np.pi / 2))
+        elif self.domain.bounded:  # most of the cube may lie outside, and would end on the boundary
+            starts = self.onto(rng.uniform(-1, 1, (count, n)) * rng.random((count, 1)) ** (1 / n))
+        else:
+            starts = self.onto(rng.normal(size=(count, n)) * 10 ** rng.normal(0, 0.5, (count, 1)))
+        starts = self.with_vectors(slack, starts, self.size)
+        if self.exhaustive or self.is_point:
+            ends = self.minima(slack, []).points
+        else:
+            first, most = count // DESCENDED[0], count // DESCENDED[1]
+            ends = _apart(self._descend(slack, starts[:first]))
+            if 2 * len(ends) > first:  # they fill a curve or a surface
+                ends = np.vstack([ends, self._descend(slack, starts[first:most])])
+            ends = _apart(np.vstack([ends, self._descend(slack, known)]))
+        # Few minimizers need neighbours on each side; many lend each other theirs.
+        pairs = int(np.clip(count // max(1, 4 * len(ends)), 1, 4 * self.n))
+        moves = rng.normal(size=(pairs, *ends.shape)) * rng.choice(SCATTER, (pairs, len(ends), 1))
+        near = np.concatenate([ends + moves, ends - moves]).reshape(-1, self.n)
+        if (k := self.domain.infinity) is not None:
+            ends = np.vstack([ends, starts * (np.arange(self.n) != k)])
+        return np.vstack([starts, self.onto(np.vstack([ends, near]))])
 
     def _same_basin(
         self, slack: Series, points: Array, values: Array, low: Array, high: Array

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import sympy as sp
+from flint import fmpq
 
 from momentsip.algebra.exact import ONE, Poly, Rational
 from momentsip.algebra.region import Region
@@ -67,6 +68,14 @@ class Piece:
             denominator=change(self.denominator),
             factor=change(self.factor),
             divisor=change(self.divisor),
+        )
+
+    def quadratic_form(self, unknowns: Sequence[Poly] = (ONE,)) -> Poly:
+        """v'Mv for a polynomial matrix slack M, with v numbered from n + 1 on."""
+        v = self.region.n + 1
+        return Poly.sum(
+            p * Poly({(v + i, v + j): fmpq(1 if i == j else 2)}) * unknowns[k]  # type: ignore[call-overload]
+            for ((i, j), k, _), p in self.parts.items()
         )
 
     def on(self, region: Region) -> Piece:

@@ -21,7 +21,7 @@ from momentsip.algebra.balls import (
     precision,
 )
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, from_univariate
+from momentsip.algebra.exact import ONE, Poly, Rational, from_univariate
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.parse import Parser, expression, number, polynomial, rationalized, to_sympy
 from momentsip.algebra.polynomial import exact_series
@@ -133,11 +133,14 @@ class Layout:
         self, atom: sp.Expr, coefficients: Sequence[Rational], index: Sequence[sp.Symbol]
     ) -> Poly:
         """An atom with these coefficients, as a polynomial in the index."""
+        return self._combined(atom, coefficients).substitute(self._images(atom, index))
+
+    @staticmethod
+    def _images(atom: sp.Expr, index: Sequence[sp.Symbol]) -> dict[int, Poly]:
         arguments = [polynomial(a, index) for a in atom.args[2]]
         if any(a is None for a in arguments):
             raise ModelError(f"the arguments of {atom} must be polynomials in the index.")
-        images = {j: a for j, a in enumerate(arguments) if a is not None and a != Poly.variable(j)}
-        return self._combined(atom, coefficients).substitute(images)
+        return {j: a for j, a in enumerate(arguments) if a is not None and a != Poly.variable(j)}
 
     def _units(self, space: Space) -> list[list[Rational]]:
         count = len(self.rows(space))
@@ -150,7 +153,18 @@ class Layout:
         """
         if isinstance(atom, PolynomialIntegral):
             return [Poly.constant(middle_and_radius(v)[0]) for v in self.row(atom, [])]
-        return [self.at(atom, unit, index) for unit in self._units(atom.args[0])]
+        space, images = atom.args[0], self._images(atom, index)
+        frame, factors = self.frames[space], []
+        for j, (order, c, r) in enumerate(zip(map(int, atom.args[1]), frame.center, frame.radius)):
+            own = [
+                fmpq_poly(fmpz_poly.chebyshev_t(k))(fmpq_poly([-c, 1]) / r)
+                for k in range(space.degree + 1)
+            ]
+            for _ in range(order):
+                own = [p.derivative() for p in own]
+            factors.append([from_univariate(p, j).substitute(images) for p in own])
+        rows = self.rows(space).tolist()
+        return [math.prod(map(list.__getitem__, factors, row), start=ONE) for row in rows]
 
     def is_rational(self, atom: sp.Expr) -> bool:
         """Whether `at` and `expand` lose nothing on this atom."""

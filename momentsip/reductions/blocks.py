@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +13,14 @@ import sympy as sp
 from scipy import sparse
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly, Rational, degree_in, to_float
+from momentsip.algebra.exact import ONE, Poly, Rational, degree_in, to_float
 from momentsip.algebra.frame import Frame
 from momentsip.algebra.framing import guess_frame
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.roots import WHOLE, Interval, is_finite, meet
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
-from momentsip.model.atoms import PolynomialVariable
+from momentsip.model.atoms import PolynomialVariable, Space
 from momentsip.model.exact import Constraint
 from momentsip.model.homogenization import on_intervals, on_sphere
 from momentsip.model.pieces import Piece
@@ -65,17 +66,36 @@ class BlockMaker:
             )
         if cut and (parts := self._cut_at_own_range(piece, bounds.spans[0])):
             return parts
-        piece = written_out(piece, self.index, self.unknowns)
-        rest = bounds.rest
-        frame = guess_frame(
-            [*piece.parts.values(), *rest.inequalities, *rest.equalities], bounds.spans
-        )
+        frame, piece = self._frame(piece, bounds), written_out(piece, self.index, self.unknowns)
         if not homogenize:
             return [self.block(piece, make_domain(bounds, frame))]
         if piece.region.n == 1:
             halves = on_intervals(piece, bounds.spans[0], frame)
             return [block for half in halves for block in self._on_bounded(half)]
         return [self.spherical_block(piece, bounds, frame)]
+
+    def _frame(self, piece: Piece, bounds: Bounds) -> Frame:
+        """For an unbounded set. In several variables, an unknown polynomial's basis has no say:
+        the sum of f_j dV/dy_j is balanced for every V where the sum of f_j / y_j is."""
+        conditions = [*bounds.rest.inequalities, *bounds.rest.equalities]
+        atoms = {k: k.unknown for k in piece.parts if isinstance(k.unknown, PolynomialVariable)}
+        plain = piece.coordinates == tuple(map(Poly.variable, range(piece.region.n)))
+        own = all(set(a.args[2]) <= set(self.index) for a in atoms.values())
+        if not (atoms and plain and own and piece.region.n > 1):
+            polys = written_out(piece, self.index, self.unknowns).parts.values()
+            return guess_frame([*polys, *conditions], bounds.spans)
+        operators, top = defaultdict[Space, Poly](Poly), max(max(a.args[1]) for a in atoms.values())
+        for part, atom in atoms.items():
+            pairs = zip(map(self.index.index, atom.args[2]), atom.args[1])
+            shift = math.prod((Poly.variable(j) ** int(top - k) for j, k in pairs), start=ONE)
+            operators[atom.args[0]] += piece.parts[part].majorant() * shift
+        others = [p for part, p in piece.parts.items() if part not in atoms]
+        power = max(1, *(space.degree for space in operators))
+        centre = guess_frame([*piece.parts.values(), *conditions], bounds.spans)
+        if any(c for c, span in zip(centre.center, bounds.spans) if not is_finite(span)):
+            return centre
+        units = guess_frame([*operators.values(), *others, *conditions], bounds.spans, power)
+        return replace(centre, radius=units.radius)
 
     def _cut_at_own_range(self, piece: Piece, span: Interval) -> list[Block]:
         """A line cut just beyond an unknown polynomial's own interval, if it has one there.

@@ -145,7 +145,7 @@ def _add_pieces(out: Compiled, maker: BlockMaker, piece: Piece, bounds: Bounds) 
     if maker.size > 1:
         piece = _balanced(piece, bounds, maker.size)
     if maker.constraint.equality:
-        blocks = maker.blocks(piece, bounds, False) if is_solid(piece) else []
+        blocks = maker.blocks(piece, bounds, False) if is_solid(piece.region) else []
         if blocks and (rows := _identity_rows(blocks)) is not None:
             points = np.random.default_rng(0).uniform(-1, 1, (len(rows), piece.region.n))
             out.identities += [blocks[k % len(blocks)].index_point(u) for k, u in enumerate(points)]

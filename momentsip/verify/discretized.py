@@ -8,14 +8,16 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from flint import arb, fmpq
+from flint import arb, fmpq, fmpq_mat
 
 from momentsip.algebra.balls import BITS, Number, ball, float_below, floats, is_exact, precision
 from momentsip.algebra.dense import Array
+from momentsip.algebra.exact import Rational
 from momentsip.model.exact import Constraint, Formula
 from momentsip.model.unknowns import NotAffine
 from momentsip.verify import duals, numerical
 from momentsip.verify.claims import IndexPoint, Multipliers
+from momentsip.verify.faces import written_out
 from momentsip.verify.nodes import Lower
 from momentsip.verify.points import true_point
 from momentsip.verify.primal import Primal
@@ -23,6 +25,7 @@ from momentsip.verify.taylor import Undefined
 from momentsip.verify.values import AffineSlack, Values
 
 EXACT_BITS = 1000  # rows are exact, which degenerate multipliers need, up to entries this long
+FEW, MAX_COLUMNS = 12, 600  # between these numbers of unknowns, dependent ones are looked for
 RANGE = 1e100  # a row beyond this size, or its reciprocal, is scaled
 
 
@@ -67,6 +70,29 @@ class Discretized:
         formulas = [*self.statement.conditions, *self.primal.face.rows]
         rows = np.array([*map(self.row, formulas)], object).reshape(-1, self.statement.count + 1)
         return rows, np.array([f.equality for f in formulas], bool)
+
+    @cached_property
+    def _implied(self) -> list[int]:
+        """The unknowns whose columns are combinations of the others', in all rows and the cost."""
+        layout, table = self.statement.layout, list[list[Rational]]()
+        for c in self.statement.constraints if layout.count <= MAX_COLUMNS else ():
+            for piece in self.primal.pieces(c):
+                atoms = (k.unknown for k in piece.parts if not isinstance(k.unknown, int))
+                if piece.errors or not all(map(layout.is_rational, atoms)):
+                    return []
+                terms: dict[tuple, list[Rational]] = defaultdict(lambda: [0] * (layout.count + 1))
+                for (cell, j, function), p in written_out(piece, c.index, layout).parts.items():
+                    for m, value in p.terms.items():
+                        terms[cell, function, m][j] = value  # type: ignore[call-overload]
+                table += terms.values()
+        if not table:
+            return []
+        for row in (*self.finite[0], self.cost):  # no ball may take part in a combination
+            table.append([v if is_exact(v) else 0 for v in row])
+            table += np.eye(len(row), dtype=int)[[not is_exact(v) for v in row]].tolist()
+        echelon, rank = fmpq_mat([row[:-1] for row in table]).rref()
+        pivots = (next(j for j, v in enumerate(row) if v) for row in echelon.tolist()[:rank])
+        return sorted(set(range(layout.count)).difference(pivots))
 
     def _compute(self, c: Constraint, points: list[IndexPoint]) -> None:
         parser, layout = self.statement.parser(c.index), self.statement.layout
@@ -143,6 +169,8 @@ class Discretized:
         doubts += [self.primal.lemmas.doubt] * bool(self.primal.face.rows)
         with precision(2 * BITS):
             bound: Number | None = duals.dual_bound(rows, free, cost, weights)
+            if bound is None and len(self.cost) > FEW and self._implied:
+                bound = duals.dual_bound(rows, free, cost, weights, self._implied)
             if bound is None and claim.numerical and claim.points and self._is_bounded(claim):
                 bound = numerical.dual_bound(rows, free, cost, weights)
                 doubts.append(numerical.NO_BASIS)

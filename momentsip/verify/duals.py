@@ -9,6 +9,8 @@ linear and mixed-integer linear programming*).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg
 from flint import arb, arb_mat, fmpq, fmpq_mat
@@ -28,6 +30,7 @@ from momentsip.algebra.exact import Poly, rational
 
 SMALL = 30  # up to this order, elimination in balls takes a millisecond
 LARGE = 300  # and beyond this, seconds
+EXACT_WORK = 5e6  # the rank times the bits of all entries: a second of elimination in rationals
 
 
 def linear_row(p: Poly, count: int) -> Array:
@@ -73,6 +76,8 @@ def _in_rationals(rows: Array, residual: Array) -> list[Number] | None:
     """The same for rows of any rank, the first ones preferred."""
     if len(rows) > LARGE or not all(map(is_exact, (*rows.flat, *residual))):
         return None
+    if min(rows.shape) * sum(v.height_bits() for v in rows.flat if v) > EXACT_WORK:
+        return None
     echelon, rank = fmpq_mat(np.vstack([rows, residual]).T.tolist()).rref()
     out = [fmpq(0)] * len(rows)
     for line in echelon.tolist()[:rank]:
@@ -82,10 +87,13 @@ def _in_rationals(rows: Array, residual: Array) -> list[Number] | None:
     return out
 
 
-def dual_bound(rows: Array, free: Array, cost: Array, weights: Array) -> Number | None:
+def dual_bound(
+    rows: Array, free: Array, cost: Array, weights: Array, implied: Sequence[int] = ()
+) -> Number | None:
     """A lower bound on cost.(x, 1) where the rows (K, m + 1) are >= 0, and the `free` ones zero.
 
-    `weights` are approximate multipliers. None if no exact ones are found beside them.
+    `weights` are approximate multipliers. None if no exact ones are found beside them. In the
+    `implied` columns, the cost and all rows are the same combination of their other entries.
     """
     used = np.flatnonzero(free | (weights > 0))
     rows, free, weights = rows[used], free[used], weights[used]
@@ -95,6 +103,7 @@ def dual_bound(rows: Array, free: Array, cost: Array, weights: Array) -> Number 
     seen = near.any(axis=0) | (floats(cost[:-1]) != 0)
     for j in np.flatnonzero(~seen):
         seen[j] = not all(map(is_zero, (*rows[:, j], cost[j])))
+    seen[list(implied)] = False
     columns, exact = np.flatnonzero(seen), np.array([*map(rational, weights.tolist())], object)
     if not len(used):
         return None if len(columns) else cost[-1]

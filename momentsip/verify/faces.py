@@ -21,6 +21,7 @@ from flint import fmpq, fmpq_mat, fmpq_poly
 from momentsip.algebra.balls import is_zero, middle_and_radius
 from momentsip.algebra.exact import Poly, Rational, from_univariate, univariate
 from momentsip.algebra.parse import expression
+from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, is_finite
 from momentsip.model.exact import Constraint, Formula
 from momentsip.model.pieces import Part, Piece
@@ -168,9 +169,9 @@ def _coefficient_rows(piece: Piece, count: int) -> list[Poly]:
     return [_linear(dict(enumerate(row)), count) for row in echelon.tolist()[:rank]]
 
 
-def is_solid(piece: Piece) -> bool:
+def is_solid(region: Region) -> bool:
     """Whether the region is a box with interior."""
-    bounds = proved_bounds(piece.region)
+    bounds = proved_bounds(region)
     if bounds is None or bounds.rest.inequalities or bounds.rest.equalities:
         return False
     return all(map(_is_wide, bounds.spans))
@@ -189,11 +190,11 @@ def minimal_face(
             continue
         size = max((len(layout.rows(atom.args[0])) for atom in atoms), default=0)
         if c.equality:
-            if piece.is_polynomial and size <= MAX_IDENTITY and is_solid(piece):
+            if piece.is_polynomial and size <= MAX_IDENTITY and is_solid(piece.region):
                 rows = _coefficient_rows(written_out(piece, c.index, layout), count)
                 face.rows += [Formula(row, True) for row in rows]
                 face.identities.add(piece)
-        elif piece.region.n == 1 and is_solid(piece):
+        elif piece.region.n == 1 and is_solid(piece.region):
             (span,) = piece.region.intervals()
             if piece.is_polynomial and size <= MAX_DEGREE:
                 lines.append((c, piece, span))

@@ -12,7 +12,6 @@ from flint import fmpq, fmpq_poly
 
 from momentsip.algebra.balls import Number, float_below, middle_and_radius
 from momentsip.algebra.exact import ONE, Poly, from_univariate, rational, univariate
-from momentsip.algebra.frame import Frame
 from momentsip.algebra.framing import guess_frame
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, is_finite, meet
@@ -28,6 +27,7 @@ from momentsip.verify.exact import (
     check_proof,
     is_semidefinite,
 )
+from momentsip.verify.faces import is_solid
 from momentsip.verify.gram import Putinar, Residual
 from momentsip.verify.identities import Proof
 from momentsip.verify.lemmas import Lemmas
@@ -42,23 +42,18 @@ FEW_TERMS, LOW_DEGREE = 300, 8  # up to here, a bound term by term is tried firs
 
 @dataclass(frozen=True, eq=False)
 class Identity:
-    """An exact certificate on a region, for the slack times (1 + |u|**2)**power on a frame."""
+    """An exact certificate on a region, for the slack times a `multiplier`.
+
+    A matrix slack M stands for v'Mv, with v numbered from n + 1 on. A multiplier that is not
+    constant needs a box with interior: it is positive on a dense part of that, if nonnegative.
+    """
 
     region: Region
     proof: Proof
-    frame: Frame
-    power: int = 0
+    multiplier: Poly = ONE
 
 
 Certificate = Putinar | Identity
-
-
-def multiplier(frame: Frame, power: int) -> Poly:
-    """(1 + |u|**2)**power, in the outer variables."""
-    if not power:
-        return ONE
-    squares = (Poly.variable(j) ** 2 for j in range(len(frame.center)))
-    return frame.inverse.pull(Poly.sum([ONE, *squares])) ** power
 
 
 def _divided(divisor: fmpq_poly, p: Poly) -> Poly:
@@ -141,16 +136,30 @@ class Goal:
             return math.inf
         if isinstance(certificate, Putinar):
             return Residual(self.piece, self.box, self.size, certificate).margin
-        if (slack := self.polynomial) is None or not all(certificate.frame.radius):
+        region, multiplier = self.piece.region, certificate.multiplier
+        if self.size and self.piece.is_polynomial and not self.piece.errors:
+            slack: Poly | None = self.piece.quadratic_form()
+        else:
+            slack = self.polynomial
+        if slack is None or not self._is_multiplier(multiplier):
             return -math.inf
-        region = self.piece.region
         known = Hypotheses(list(region.inequalities), list(region.equalities), [])
-        task = Obligation("", slack * multiplier(certificate.frame, certificate.power), None, known)
+        task = Obligation("", slack * multiplier, None, known)
         try:
             check_proof(task, certificate.proof, region.n, Arithmetic())
         except Flaw:
             return -math.inf
         return 0.0
+
+    def _is_multiplier(self, p: Poly) -> bool:
+        """Whether p is positive on a dense part of the region, a box with interior unless p = 1."""
+        region = self.piece.region
+        if p == ONE:
+            return True
+        if not (p and is_solid(region) and max(p.variables, default=0) < region.n):
+            return False
+        assert self.box is not None
+        return (most := upper_bound(-p, self.box)) is not None and most <= 0
 
     def _at_point(self) -> bool:
         """A constant matrix, by exact elimination."""

@@ -220,6 +220,10 @@ class Ledger:
         return self.root.lower.proved
 
     @property
+    def proved_upper(self) -> float:
+        return self._best[True].upper if True in self._best else math.inf
+
+    @property
     def _lower(self) -> Lower:
         """The numerical bound, unless the proved one is enough or a proved point is below it."""
         lower, proved = self.root.lower, self._best.get(True)

@@ -63,7 +63,8 @@ def slack(formula: Formula, at: Values, count: int, whole: Iterable[slice] = ())
     except (Undefined, NoEnclosure):
         slopes = {}
     slopes = {j: s for j, s in slopes.items() if math.isfinite(nearest(s) * sizes[j])}
-    constant = abs(nearest(value - sum(s * at.point[j] for j, s in slopes.items())))
+    rest = abs(value - sum(s * at.point[j] for j, s in slopes.items()))
+    constant = nearest(rest) if rest > 0 else 0.0  # a ball around zero is no constant
     terms = sum(abs(nearest(s)) * float(sizes[j]) for j, s in slopes.items())
     signed = -abs(nearest(value)) if formula.equality else nearest(value)
     return Slack(signed, constant + terms, constant)
@@ -87,7 +88,7 @@ def hides_constant(finite: Iterable[Slack]) -> bool:
     A tight constraint whose constant is lost in its terms is the sign of that.
     """
     return any(
-        s.value <= s.constant + s.terms / 100 and NOISE**2 < s.constant / s.terms < 1 / DWARFED
+        s.value <= s.constant + s.terms / 100 and 0 < s.constant / s.terms < 1 / DWARFED
         for s in finite
         if s.terms
     )

@@ -16,7 +16,7 @@ from momentsip.conic.cones import (
 )
 from momentsip.conic.kkt import DenseNormal, SparseNormal
 from momentsip.conic.pairs import barrier_pair, is_interior, make_pair
-from momentsip.conic.scaled import ScaledPair
+from momentsip.conic.scaled import ScaledInterpolant
 from momentsip.conic.schur import make_plan
 
 
@@ -145,7 +145,7 @@ def test_schur_complement(cone, backend):
 def test_nesterov_todd_scaling_against_the_geometric_mean(rough, tol):
     cone = CONES["interpolant large"]
     s, x = (lift(cone, inner_point(cone, seed) ** 8) for seed in (1, 2))
-    pair = ScaledPair(cone, np.eye(cone.size), s, x, rough)
+    pair = ScaledInterpolant(cone, np.eye(cone.size)[None], s, x, rough)
     mean = x[0] @ scipy.linalg.sqrtm(np.linalg.inv(s[0] @ x[0])).real  # W with W S W = X
     share, r = (cone.basis @ mean @ cone.basis.T) ** 2, direction(cone, 3)
     normal = DenseNormal(np.zeros((0, cone.dim)))

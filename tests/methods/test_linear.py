@@ -134,7 +134,7 @@ def test_the_gap_closes_at_a_degree_of_hundreds():
 
 @pytest.mark.parametrize("n", [3, 30])
 def test_a_polished_point_needs_no_second_relaxation(n, monkeypatch):
-    monkeypatch.setattr("momentsip.methods.moment.recovery.RECHECK_WORK", 0)
+    monkeypatch.setattr("momentsip.methods.moment.feasible.RECHECK_WORK", 0)
     x, y = np.array(sp.symbols(f"x:{n}")), np.array(sp.symbols(f"y:{n}"))
     height, cost = sp.Symbol("h"), np.linspace(0.1, 0.5, n) / n**0.5
     plane = [ms.ForAll(ms.Ball(list(y)), height + x @ y >= y[0] ** 2 / 2 - y @ y)]

@@ -19,7 +19,7 @@ from momentsip.algebra.roots import is_finite
 from momentsip.algebra.rounded import snapped
 from momentsip.algebra.series import Series
 from momentsip.certify.goals import Recipe
-from momentsip.certify.lemmas import identities
+from momentsip.certify.lemmas import Identities, Slack
 from momentsip.methods.moment.points import ACCURACY_GAP, ESCAPED, PointSearch
 from momentsip.methods.moment.rounds import conic_tolerance
 from momentsip.methods.progress import Progress
@@ -171,20 +171,15 @@ class Branch(PointSearch):
         ]
         short = snapped(self.upper, (self.upper - target) / 100) if self.found else levels[0]
         levels = [short] * (short.height_bits() < 30 and short > levels[0]) + levels
-        extra = order - self.whole[0].least_order - template.power
-        recipes = [Recipe(extra, 1 + (extra > 0), bool(template.sphere))]
+        if self.lower < self.progress.enough <= self.upper:  # the sign of a slack is asked for
+            levels = [rational(self.progress.enough)]
+        extra = order - self.whole[0].least_order
+        recipe = Recipe(extra, 1 + (extra > 0), bool(template.sphere or template.power))
         for level in levels:
-            slack = self.numerator - self.denominator * level
-            for own in identities(
-                node.piece.region,
-                slack,
-                template.frame,
-                template.power,
-                recipes,
-                self.settings.budget,
-            ):
-                if self.ledger.submit(Bound(node, level, own)).holds:
-                    return
+            slack = Slack(self.numerator - self.denominator * level, node.piece.region, recipe)
+            found = Identities([slack]).solve(self.settings.budget)
+            if found and self.ledger.submit(Bound(node, level, found[1][0])).holds:
+                return
 
     def move_to(self, node: Node) -> bool:
         """Go on in a child's box, if it has one."""

@@ -22,21 +22,25 @@ from momentsip.local.interior import onto_finite_rows, onto_rows
 from momentsip.local.multistart import Multistart
 from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
-from momentsip.methods.moment.recovery import BlockSites, FeasibleSide
-from momentsip.methods.moment.rounds import LOOSE, Round, Trial
+from momentsip.methods.moment.faces import ExactRelaxation
+from momentsip.methods.moment.feasible import Effort, FeasibleSide
+from momentsip.methods.moment.recovery import OptimumRecovery, PointRecovery, Recovery, trials
+from momentsip.methods.moment.rounds import Round
+from momentsip.methods.moment.sites import BlockSites, Site
 from momentsip.methods.progress import Progress, Record
 from momentsip.reductions.intervals import subdivided
 from momentsip.reductions.program import LinearSIP
 from momentsip.reductions.scale import Conditioned, condition
 from momentsip.relax.assemble import Outline
 from momentsip.verify.claims import IndexPoint
-from momentsip.verify.primal import Solution
 
 SUBDIVISIONS = 5  # times that intervals are cut closer around the active points
 INTERPOLATIONS = 6  # times that functions are interpolated anew, with the points that were missed
 RECENTRINGS = 2  # further solves at one order, each centred on the last answer
 ACCURACY_GAP = 1e-4  # a relative gap below this is blamed on accuracy, not on the order
+ACCURATE = 1e-10  # a solver's error that solving again will not lower
 CANCELLATION = 1e-3  # a slack this much smaller than its terms gains digits from recentring
+DEAR, CHEAPER = 1e9, 3  # flops from which formulations are compared; the factor that decides
 FAR = 100.0  # times the size that the data suggest for x
 
 Build = Callable[[Sequence[IndexPoint]], LinearSIP]  # given the points that interpolants missed
@@ -53,6 +57,7 @@ class Formulation:
     sip: LinearSIP
     subdivisions: int = 0
     focus: list[Array] = field(default_factory=list)
+    heavy: list[Site] = field(default_factory=list)  # points that have carried weight
     orders: set[int] = field(default_factory=set)  # at which it has been solved
 
     @cached_property
@@ -81,7 +86,8 @@ class Attempt:
     """One solve. `stretch`, `centre` and `previous` say how it is scaled, as for `Round`.
 
     A stage is the attempts on one plan. `done` lists those so far, `main` is the last that sought
-    the optimum, and `stronger` gives the further plans of this order.
+    the optimum, and `stronger` gives the further plans of this order. With a `face`, it goes on
+    from a round that has been solved, on that round's minimal face.
     """
 
     form: Formulation
@@ -95,6 +101,7 @@ class Attempt:
     main: Round | None = None
     done: tuple[tuple[Task, str], ...] = ()
     gap: float = math.inf  # before this attempt
+    face: tuple[ExactRelaxation, Recovery] | None = None
 
 
 def _with_level(sip: LinearSIP, scaled: Conditioned, rows_too: bool) -> LinearSIP:
@@ -144,6 +151,8 @@ class Hierarchy(Strategy[Attempt, Round]):
         self.missed: list[IndexPoint] = []
         self._interpolated = [0]  # how many points had been missed at each interpolation
         self._wants_digits = False
+        self._face: tuple[ExactRelaxation, Recovery] | None = None  # one that is worth a step
+        self._reduced: set[tuple] = set()
 
     @property
     def satisfied(self) -> bool:
@@ -162,7 +171,20 @@ class Hierarchy(Strategy[Attempt, Round]):
         task = Task.OPTIMUM if form.sip.cost[:-1].any() else Task.POINT
         return [Attempt(form, order, plan, plans, task, done=((task, ""),))]
 
+    def start(self) -> list[Attempt]:
+        """With the first formulation, unless another is far cheaper and may give a point sooner."""
+        first = self.stage(self.forms[0], self.orders[0])
+        if len(self.builds) > 1 and first and first[0].plan.flops > DEAR:
+            self.forms += [Formulation(build(())) for build in self.builds[1:]]
+            other = self.stage(self.forms[-1], self.orders[0])
+            cheaper = bool(other) and CHEAPER * other[0].plan.flops < first[0].plan.flops
+            self.forms[0 if cheaper else -1].orders.clear()
+            return other if cheaper else first
+        return first
+
     def relax(self, node: Attempt) -> Round:
+        if node.face is not None:
+            return node.face[1].round
         plan, centre = node.plan, node.centre
         if node.task is Task.POINT:
             plan = replace(
@@ -175,125 +197,79 @@ class Hierarchy(Strategy[Attempt, Round]):
             plan, node.form.multistarts, self.settings, node.previous, node.stretch, centre
         )
 
-    def _discretization(
-        self, scaled: Conditioned, form: Formulation, farkas: bool = False
-    ) -> Discretization:
-        sites = BlockSites(scaled.program, form.multistarts)
-        return Discretization(self.ledger, scaled, sites, self.settings.budget, self.always, farkas)
-
-    def _exchange(self, dual: Discretization, current: Round, w: Array, target: float) -> None:
-        first = current.first
-        sites = [(i, u) for i, minima in enumerate(first.minima) for u in minima.points]
-        assert isinstance(dual.sites, BlockSites)
-        dual.exchange(w, sites + dual.sites.around(current.tight(first, LOOSE).sites), target)
-
-    def _recover_optimum(self, node: Attempt, current: Round) -> None:
-        ledger, dual = self.ledger, self._discretization(current.scaled, node.form)
-        if not current.solved.usable:
-            if current.solved.ray:  # it may pass for one only where the columns are faint
-                slacks = (
-                    b.data.combine(np.append(current.solved.x, 0)) for b in current.program.blocks
-                )
-                node.form.focus = [
-                    m.lowest(s, LOOSE) for m, s in zip(node.form.multistarts, slacks)
-                ]
-            else:
-                self._exchange(dual, current, current.first.w, math.inf)
-            return
-        side, found = FeasibleSide(current, ledger), list[tuple[Solution, Trial]]()
-
-        def claim(trial: Trial, thorough: bool) -> None:
-            value = current.scaled.objective(trial.w)
-            enough = value + ledger.allowance(value) / 2
-            if enough < ledger.upper or self._wants_digits:
-                found.extend((s, trial) for s in side.claim(trial, enough, thorough))
-
-        best = current.first
-        try:
-            self.progress.guess(
-                current.value, current.scaled.outer(best.w), current.solved.conic.error, True
-            )
-            for trial in current.polished():
-                assert trial.support is not None
-                dual.bound(trial.support.sites, trial.w)
-                claim(trial, False)
-                if ledger.closed and found:
-                    return
-                if min((m.least for m in trial.minima), default=0) > -1e-9:
-                    best = trial
-            if not found:
-                claim(current.first, best is current.first)
-            if not ledger.closed:
-                value = current.scaled.objective(best.w)
-                self._exchange(dual, current, current.first.w, value - ledger.allowance(value) / 10)
-            if not ledger.closed and best is not current.first:
-                claim(best, True)
-            if not ledger.closed and best is not current.first and ledger.best is None:
-                claim(current.first, True)
-        finally:
-            node.form.focus = current.tight(current.first, LOOSE).points
-            self.missed += side.missed
-            if (solution := ledger.best) is not None:
-                own = [trial for other, trial in found if other is solution]
-                if not own and ledger.closed and current.is_near(best, solution.x):
-                    own = [best]  # the point is an earlier round's, but the bound is this one's
-                for trial in own:
-                    solution.active = current.active_sets(trial, ledger.lower, dual.support)
-
-    def _trials(self, current: Round) -> Iterator[Trial]:
+    def _recovery(self, node: Attempt, current: Round) -> Recovery:
+        if node.task is Task.POINT:
+            own = condition(node.plan.sip, node.centre, node.stretch)
+            return PointRecovery(current, self.ledger, own, self.always)
         if current.solved.usable:
-            yield from current.polished()
-            yield current.first
+            x = current.scaled.outer(current.first.w)
+            self.progress.guess(current.value, x, current.solved.conic.error, True)
+        return OptimumRecovery(current, self.ledger, self.always, self._wants_digits)
+
+    def _exact(self, node: Attempt, recovery: Recovery) -> ExactRelaxation | None:
+        """The round in rationals, if that is new and could give a point that floats did not.
+
+        On the whole space it has a power of |u|**2 in place of the sphere, and may need one more.
+        """
+        side, extra = recovery.side, node.order - self.orders[0]
+        spherical = any(b.template and b.template.sphere for b in side.program.blocks)
+        on_cone = extra > 0 and spherical and node.face is None
+        if self.ledger.closed or not side.certified or not (recovery.promises_more or on_cone):
+            return None
+        extra += node.face is not None and spherical
+        exact = ExactRelaxation(self.ledger.lifted, node.plan, extra)
+        if not (exact.applies and (recovery.promises_more or exact.has_multipliers)):
+            return None
+        side.search = False
+        if exact.outline in self._reduced:
+            return None
+        self._reduced.add(exact.outline)
+        return exact
 
     def _recover_point(self, node: Attempt, current: Round) -> None:
-        side, ledger = FeasibleSide(current, self.ledger, auxiliary=True), self.ledger
-        scaled = condition(node.plan.sip, node.centre, node.stretch)
-        dual = self._discretization(scaled, node.form, farkas=True)
-
-        def unscaled(w: Array) -> Array:
-            level, *x = current.scaled.outer(w)
-            return np.append(level, scaled.inner(np.array(x)))
-
-        for trial in self._trials(current):
-            if trial.support is not None and current.scaled.outer(trial.w)[0] > 0:
-                dual.bound(trial.support.sites, unscaled(trial.w))
-            for solution in (
-                () if ledger.closed else side.claim(trial, thorough=trial is current.first)
-            ):
-                solution.active = current.touching(trial)
-            if ledger.closed or ledger.best:
-                return
-        self.missed += side.missed
-        self._exchange(dual, current, unscaled(current.first.w), 1e-9)
-        if current.solved.usable:
-            node.form.focus = current.tight(current.first, LOOSE).points
+        if node.face is None:
+            (recovery := self._recovery(node, current)).begin()
+        else:
+            exact, recovery = node.face
+            if (claim := exact.point(self.ledger.proved_upper, self.settings.budget)) is not None:
+                recovery.adopt(claim)
+        if (following := self._exact(node, recovery)) is not None:
+            self._face = following, recovery
+            return
+        recovery.heavy = node.form.heavy
+        recovery.finish()
+        node.form.heavy = recovery.heavy
+        self.missed += recovery.side.missed
+        if not self.ledger.closed:
+            node.form.focus = current.focus or node.form.focus
 
     def recover(self, node: Attempt, current: Round) -> Record | None:
         """Only the attempts that bear on the objective have a record."""
-        aimless = not node.plan.sip.cost[:-1].any()
-        if aimless:
-            self._discretization(condition(node.plan.sip), node.form).bound(
-                [], np.zeros(node.plan.sip.count)
-            )
-        if node.task is Task.OPTIMUM:
-            self._recover_optimum(node, current)
-        elif node.task is Task.POINT:
+        aimless, self._face = not node.plan.sip.cost[:-1].any(), None
+        if aimless and self.ledger.lower == -math.inf:
+            scaled, budget = condition(node.plan.sip), self.settings.budget
+            sites = BlockSites(scaled.program, node.form.multistarts)
+            dual = Discretization(self.ledger, scaled, sites, budget, self.always)
+            dual.bound([], np.zeros(node.plan.sip.count))
+        if node.task is not Task.RAY:
             self._recover_point(node, current)
         elif not current.scaled.rank_in_doubt:
             side = FeasibleSide(current, self.ledger, auxiliary=True, ray=True)
-            for trial in self._trials(current):
+            for trial in trials(current):
                 if not self.ledger.closed:
-                    side.claim(trial)
+                    side.claim(trial, Effort.ALL)
         self._wants_digits = self.progress.finished and self._gains_digits(node, current)
+        record = current.record(node.order)
+        if node.face is not None:
+            record = replace(record, iterations=0, representation="rational, on a face")
         if node.task is Task.OPTIMUM:
             if current.scaled.rank_in_doubt and not self.progress.finished:
                 self.progress.note(
                     "Some unknowns' coefficients are linearly dependent to within rounding. Use "
                     "fewer of them, or a PolynomialVariable on this very set."
                 )
-            return current.record(node.order)
-        first = aimless and len(node.done) == 1
-        return replace(current.record(node.order), bound=self.ledger.upper) if first else None
+            return record
+        return replace(record, bound=self.ledger.upper) if aimless and len(node.done) == 1 else None
 
     def _next(
         self, node: Attempt, current: Round, task: Task, how: str = "", **scaling: Any
@@ -320,8 +296,13 @@ class Hierarchy(Strategy[Attempt, Round]):
             terms = [b.data.magnitudes @ np.abs(x) for b in blocks]
             cancels = any(1e-14 * b < a < CANCELLATION * b for a, b in zip(sizes, terms))
             return cancels and gap > 10 * self.settings.tol * abs(value)
+        if ledger.upper < value + ledger.allowance(value) and current.solved.conic.error < ACCURATE:
+            return node.form.is_exact  # this side has all its digits
         near = abs(value - ledger.lower) < ACCURACY_GAP * max(abs(value), current.scaled.unit)
         return node.form.is_exact or ledger.best is None or near
+
+    def reduce_face(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        return None if self._face is None else [replace(node, face=self._face)]
 
     def interpolate(self, node: Attempt, current: Round) -> list[Attempt] | None:
         smooth = any(block.truth for block in node.form.sip.blocks)
@@ -409,6 +390,7 @@ class Hierarchy(Strategy[Attempt, Round]):
         return None
 
     moves = (
+        Move("reduce a face", "the Gram matrices leave no margin", reduce_face),
         Move("interpolate", "the verifier found a violation between the samples", interpolate),
         Move("recentre", "the slack is much smaller than its terms", recentre),
         Move("rescale", "the usual units gave nothing", rescale),
@@ -427,7 +409,7 @@ def solve_linear(
     """`always` are points that every discretization includes."""
     hierarchy = Hierarchy(builds, progress, always)
     form = hierarchy.forms[0]
-    hierarchy.run(hierarchy.stage(form, hierarchy.orders[0]))
+    hierarchy.run(hierarchy.start())
     if progress.finished:
         return
     if form.is_exact:

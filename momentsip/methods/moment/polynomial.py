@@ -248,6 +248,13 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         for b in () if self.satisfied else self.branches:
             yield from self.attempt(b, self.orders[0])
 
+    def decide_sign(self) -> None:
+        """A minimum that is `enough` only to rounding may be so exactly, on a face."""
+        order = max((record.order for record in self.progress.history), default=self.orders[0])
+        for b in self.branches:
+            if b.lower < self.progress.enough <= self.ledger.upper and self.ledger.closed:
+                b.claim_exactly(b.block, order)
+
     def list_solutions(self) -> None:
         found = sorted((f.solution for b in self.branches for f in b.found), key=lambda s: s.value)
         if (best := self.ledger.best) is None:
@@ -280,6 +287,7 @@ def solve_polynomial(
     hierarchy = Hierarchy(maker, progress, enclose)
     try:
         hierarchy.run(list(hierarchy.start(starts)))
+        hierarchy.decide_sign()
         for b in hierarchy.branches if enclose and progress.ledger.status is Status.OPTIMAL else ():
             b.complete()
     finally:

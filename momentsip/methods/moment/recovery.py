@@ -1,310 +1,216 @@
-"""Solution recovery for a linear program: from a solved round to claims on both sides."""
+"""Solution recovery for a linear program: from a solved round to claims on both sides.
+
+The feasible side comes first. Recovery has two halves, `begin` and `finish`, so that the loop can
+reduce the relaxation to a face between them.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
-from momentsip.algebra.balls import floats
-from momentsip.algebra.dense import Array, as_dense, mm
-from momentsip.algebra.exact import Poly, Rational, rational
-from momentsip.algebra.rounded import snapped
-from momentsip.local.active import rounding_noise
-from momentsip.local.interior import inward_step
-from momentsip.local.multistart import Multistart
-from momentsip.methods.moment.rounds import LOOSE, Round, Trial, conic_tolerance
-from momentsip.model.unknowns import NotAffine
-from momentsip.reductions.program import LinearSIP
-from momentsip.relax.assemble import Assembly, outline
-from momentsip.relax.certificates import adapted, certificate, forced_zeros, interior_solutions
-from momentsip.verify.claims import IndexPoint, Point, Ray
-from momentsip.verify.gram import Putinar
-from momentsip.verify.ledger import Ledger, Outcome
+from momentsip.algebra.dense import Array
+from momentsip.local.cubature import cubature
+from momentsip.local.discretization import Discretization
+from momentsip.methods.moment.feasible import Effort, FeasibleSide
+from momentsip.methods.moment.rounds import LOOSE, TIGHT, Round, Trial
+from momentsip.methods.moment.sites import BlockSites, Site
+from momentsip.reductions.scale import Conditioned
+from momentsip.verify.claims import IndexPoint, Point
+from momentsip.verify.ledger import Ledger
 from momentsip.verify.primal import Solution
 
-# Margins, as shares of a slack's terms. A certificate's residual takes more than subdivision.
-MARGINS, CERTIFIED_MARGIN = (1e-14, 1e-12, 1e-10, 1e-8, 1e-6), 1e-12
-AFFORDABLE = 0.2  # of the tolerance: what the first margin may cost
-HOPELESS = 1e-5  # no margin mends a violation of this share of the terms
-RECHECK_WORK = 3e10  # flops that a relaxation of its own, for one x, may cost
-RECHECK_MARGINS = (1e-10, 3e-9)
-SNAP = 1e-9  # relative: an unknown this near a short fraction may be that fraction
-
-Site = tuple[int, Array]  # a block's number, and a point of its domain
+FEW_UNKNOWNS = 60  # up to here, the simplex method follows where no weights are all positive
 
 
-class BlockSites:
-    """The index points of a scaled program, for its discretization."""
+class Recovery:
+    """`always` are points that every discretization includes. `own` scales the problem itself."""
 
-    def __init__(self, program: LinearSIP, multistarts: list[Multistart]) -> None:
-        self.blocks, self.multistarts = program.blocks, multistarts
-        self.width = program.count + 1
-
-    def rows(self, sites: Sequence[Site]) -> Array:
-        rows, owners = np.zeros((len(sites), self.width)), np.array([i for i, _ in sites])
-        for i in np.unique(owners):
-            own = np.flatnonzero(owners == i).tolist()
-            rows[own] = self.blocks[i].rows(np.array([sites[k][1] for k in own]))
-        return rows
-
-    def exact(self, site: Site, snap: bool) -> IndexPoint:
-        return self.blocks[site[0]].index_point(site[1], snap)
-
-    def freedom(self, site: Site) -> int:
-        return len(self.multistarts[site[0]].face(site[1])[1])
-
-    def neighbours(self, site: Site, distance: float) -> list[Site]:
-        return [(site[0], u) for u in self.multistarts[site[0]].along_face(site[1], distance)]
-
-    def around(self, sites: Sequence[Site]) -> list[Site]:
-        """At several distances, into the set as well."""
-        out: list[Site] = []
-        for i, multistart in enumerate(self.multistarts):
-            own = [u for k, u in sites if k == i][: max(1, 2000 // multistart.n**2)]
-            distances = (1e-6, 1e-4, 1e-2) if multistart.n < 4 else (1e-4,)
-            out += [(i, u) for u in (multistart.around(np.array(own), distances) if own else ())]
-        return out
-
-    def spread(self, w: Array) -> list[Site]:
-        out: list[Site] = []
-        for i, (block, multistart) in enumerate(zip(self.blocks, self.multistarts)):
-            if multistart.exhaustive and not multistart.is_point:
-                half = block.degree + 4
-                points = np.sin(np.arange(-half, half + 1) / half * np.pi / 2)[:, None]
-            else:
-                slack = block.data.combine(np.append(w, 1.0))
-                points = multistart.with_vectors(slack, multistart.samples, multistart.size)
-            out += [(i, u) for u in points]
-        return out
-
-    def violated(self, w: Array, near: Sequence[Site]) -> list[Site]:
-        out: list[Site] = []
-        for i, (block, multistart) in enumerate(zip(self.blocks, self.multistarts)):
-            starts = [np.array([u for k, u in near if k == i]).reshape(-1, multistart.n)]
-            minima = multistart.minima(block.data.combine(np.append(w, 1.0)), starts, 8)
-            cuts = minima.points[minima.values < -1e-13]
-            if block.vanishes_at_centre:  # the cuts that count are the limits towards that point
-                cuts = np.vstack([cuts, multistart.onto(np.kron(10.0 ** -np.c_[1:5], cuts))])
-            out += [(i, u) for u in cuts]
-        return out
-
-
-class FeasibleSide:
-    """Claims that a trial of a round, or a point beside it, is feasible.
-
-    In an `auxiliary` program, the first unknown is a level that is added to every slack, and is
-    not part of x. With `ray`, x is a direction. `missed` collects the points at which the verifier
-    found a violation that no margin mends.
-    """
+    auxiliary = False
 
     def __init__(
-        self, current: Round, ledger: Ledger, auxiliary: bool = False, ray: bool = False
+        self, current: Round, ledger: Ledger, own: Conditioned, always: Sequence[IndexPoint]
     ) -> None:
-        self.round, self.ledger, self.first, self.ray = current, ledger, int(auxiliary), ray
-        self.budget, self.program = current.settings.budget, current.program
-        self.missed: list[IndexPoint] = []
-        self._tried: list[tuple[Array, list[float]]] = []  # points, and the margins beside them
-        if auxiliary:  # the level may fall, but not rise above zero
-            row = -as_dense(current.scaled.transform[[0]])
-            self.program = replace(
-                self.program, inequalities=np.vstack([self.program.inequalities, row])
-            )
-        blocks = zip(self.program.blocks, current.multistarts)
-        self.certified = [i for i, (b, m) in enumerate(blocks) if b.template and not m.exhaustive]
+        self.round, self.ledger, self.own = current, ledger, own
+        self.heavy: list[Site] = []  # points that have carried weight, in this round or an earlier
+        self.side = FeasibleSide(current, ledger, self.auxiliary)
+        self.sites, budget = BlockSites(own.program, current.multistarts), current.settings.budget
+        self.dual = Discretization(ledger, own, self.sites, budget, always, self.auxiliary)
 
     @property
-    def _can_solve_again(self) -> bool:
-        """Always, if only interior Gram matrices can prove a block."""
-        blocks = (self.program.blocks[i] for i in self.certified)
-        needed = any(not b.domain.bounded or b.vanishes_at_centre for b in blocks)
-        return needed or self.round.plan.flops <= RECHECK_WORK
+    def promises_more(self) -> bool:
+        """Whether the round's solution is a better point than any that has been proved."""
+        raise NotImplementedError
 
-    def _submit(
-        self,
-        x: Array,
-        neighbour: Sequence[Rational],
-        certificates: Sequence[Putinar] = (),
-        equalities: Sequence[Poly] = (),
-        trial: Trial | None = None,
-        search: bool = False,
-    ) -> Outcome:
-        """Given the `trial`, the numerical check is allowed."""
-        self.budget.check()
-        x, neighbour = x[self.first :], neighbour[self.first :]
-        if self.ray:
-            return self.ledger.submit(Ray(neighbour, certificates, trial is not None))
-        minima = zip(self.program.blocks, trial.minima if trial else ())
-        contacts = [block.index_point(u) for block, own in minima for u in own.points]
-        claim = Point(x, neighbour, certificates, equalities, contacts, search, trial is not None)
-        return self.ledger.submit(claim)
+    def begin(self) -> None:
+        raise NotImplementedError
 
-    def _step(self, trial: Trial, share: float) -> tuple[Array, list[float]]:
-        """A step that gives the slacks margins, and the least margin in each block."""
-        current, w = self.round, trial.w
-        point = np.append(current.scaled.outer(w), 1.0)
-        natural = np.abs(point) + np.append(1e-3 * current.scaled.sizes, 0.0)
-        parts, least = [(np.zeros((0, len(w) + 1)), np.zeros(0), np.zeros(0))], []
-        cost = self.ledger.allowance(current.scaled.objective(w)) / current.scaled.unit
-        for i, (block, multistart) in enumerate(zip(current.sip.blocks, current.multistarts)):
-            samples = multistart.with_vectors(
-                current.slack(i, w), multistart.samples, multistart.size
-            )
-            points = np.vstack([trial.minima[i].points, samples])
-            rows, ratio = block.rows(points), current.ratios[i]
-            terms, noise = mm(np.abs(rows), natural), rounding_noise(block, point, points)
-            wanted = 8 * noise
-            if i in self.certified:
-                size = float(block.data.magnitudes @ natural)
-                wanted = np.maximum(wanted, CERTIFIED_MARGIN * size * share / MARGINS[0])
-            affordable = AFFORDABLE * cost / ratio / max(current.solved.mass(i), 1e-2)
-            margins = np.maximum(share * terms, np.minimum(wanted, affordable * share / MARGINS[0]))
-            rough = (noise > margins / 4) & (mm(rows, point) < margins + 4 * noise)
-            rows[rough] = block.precise_rows(points[rough])
-            parts.append(
-                (
-                    ratio * mm(rows, current.scaled.transform),
-                    ratio * mm(rows, point),
-                    ratio * margins,
-                )
-            )
-            least.append(
-                ratio * margins[: len(trial.minima[i].points)].min(initial=margins.max(initial=0))
-            )
-        return inward_step(self.program, w, *map(np.concatenate, zip(*parts))), least
+    def adopt(self, claim: Point) -> None:
+        """Submit a point from elsewhere."""
+        raise NotImplementedError
 
-    def _neighbour(self, w: Array, step: Array) -> list[Rational]:
-        moves = mm(self.round.scaled.transform, np.append(step, 0.0))[:-1]
-        return [
-            rational(a) + rational(b)
-            for a, b in zip(self.round.unknowns(w).tolist(), moves.tolist())
-        ]
+    def finish(self) -> None:
+        raise NotImplementedError
 
-    def _own_certificate(self, i: int, w: Array) -> Putinar | None:
-        """From the lower-level relaxation, which finds the least value of a fixed slack."""
-        current, settings = self.round, self.round.settings
-        block = self.program.blocks[i]
-        lifted = replace(block, data=block.unit.beside(current.slack(i, w)), error=None, truth=None)
-        lower_level = LinearSIP(np.array([1.0, 0.0]), np.zeros((0, 2)), np.zeros((0, 2)), (lifted,))
-        assembly = Assembly(outline(lower_level, [current.plan.shapes[i]], settings.solver))
-        solved = assembly.solve(settings.solver, conic_tolerance(settings), self.budget)
-        return certificate(solved.restored(self.budget), 0) if solved.usable else None
+    def _trial_at(self, x: Array) -> Trial:
+        w = self.round.scaled.inner(np.append([0.0] * self.auxiliary, x))
+        return Trial(w, self.round.search(w, [[m.points] for m in self.round.first.minima]))
 
-    def _is_hopeless(self, outcome: Outcome, x: Array) -> bool:
-        violation = outcome.violation
-        if violation is None or violation.constraint.size or self.ray:
-            return False
+    def _bound(self, trial: Trial, w: Array, target: float) -> None:
+        """The other side, by linear programs."""
+        sites = [(i, u) for i, minima in enumerate(trial.minima) for u in minima.points]
+        near = self.sites.around(self.round.tight(trial, LOOSE).sites)
+        several = any(m.domain.n > 1 for m in self.round.multistarts) and not self.auxiliary
+        if several:
+            known, flops = (sites, near + self.heavy), self.round.plan.flops
+            self.heavy = cubature(self.dual, self.sites.scattered, w, known, target, flops)
+        is_left = not several or (len(w) <= FEW_UNKNOWNS and self.ledger.lower == -math.inf)
+        if is_left and not self.ledger.closed:
+            self.dual.exchange(w, sites + near, target)
+
+
+class OptimumRecovery(Recovery):
+    """With `wants_digits`, points are claimed though the gap is closed."""
+
+    def __init__(
+        self, current: Round, ledger: Ledger, always: Sequence[IndexPoint], wants_digits: bool
+    ) -> None:
+        super().__init__(current, ledger, current.scaled, always)
+        self.wants_digits, self.best = wants_digits, current.first
+        self._polished: list[Trial] = []  # those that have not yet given their bound
+        self._found: list[tuple[Solution, Trial]] = []
+
+    def _enough(self, trial: Trial) -> float:
+        value = self.own.objective(trial.w)
+        return value + self.ledger.allowance(value) / 2
+
+    @property
+    def promises_more(self) -> bool:
+        enough = min(self._enough(self.round.first), self._enough(self.best))
+        return self.round.solved.usable and enough < self.ledger.proved_upper
+
+    def _claim(self, trial: Trial, effort: Effort) -> None:
+        if (enough := self._enough(trial)) < self.ledger.upper or self.wants_digits:
+            self._found += [(s, trial) for s in self.side.claim(trial, effort, enough)]
+
+    def _bound_at_active_points(self) -> None:
+        while self._polished and not (self.ledger.closed and self.dual.support):
+            trial = self._polished.pop(0)
+            assert trial.support is not None
+            self.dual.bound(trial.support.sites, trial.w)
+
+    def begin(self) -> None:
+        current = self.round
+        if not current.solved.usable:
+            return
+        for trial in current.polished():
+            self._polished.append(trial)
+            self._claim(trial, Effort.BESIDE)
+            if self.ledger.best is not None or not self.side.certified:
+                self._bound_at_active_points()
+            if min((m.least for m in trial.minima), default=0) > -1e-9:
+                self.best = trial
+            if self.ledger.closed and self._found:
+                break
+        else:
+            if not self._found:
+                self._claim(current.first, Effort.RESTORED)
+        self._report_active_sets()
+
+    def adopt(self, claim: Point) -> None:
+        if (solution := self.ledger.submit(claim).solution) is not None:
+            self.best = self._trial_at(claim.x)
+            self._found.append((solution, self.best))
+            self._report_active_sets()
+
+    def finish(self) -> None:
+        current, ledger, first = self.round, self.ledger, self.round.first
+        if not current.solved.usable:
+            if not current.solved.ray:
+                self._bound(first, first.w, math.inf)
+            return
+        if ledger.closed and self._found:
+            return
         try:
-            (row,) = self.ledger.verifier.discretized.rows([violation])
-        except NotAffine:
-            return False
-        if row is None:
-            return False
-        terms = floats(row) * np.append(x[self.first :][: len(row) - 1], 1.0)
-        if hopeless := terms.sum() < -HOPELESS * np.abs(terms).sum():
-            self.missed.append(violation)
-        return bool(hopeless)
+            if not self._found:
+                self._claim(first, Effort.INSIDE)
+            self._bound_at_active_points()
+            if not self._found and (self.best is first or ledger.best is None):
+                self._claim(self.best, Effort.ALL)
+            if not ledger.closed:
+                value = self.own.objective(self.best.w)
+                start = first if self.best.support else self.best
+                self._bound(start, start.w, value - ledger.allowance(value) / 10)
+            if not ledger.closed and self.best is not first:
+                self._claim(self.best, Effort.ALL)
+            if not ledger.closed and self.best is not first and ledger.best is None:
+                self._claim(first, Effort.ALL)
+        finally:
+            self._report_active_sets()
 
-    def _moved(self, trial: Trial, step: Array) -> Trial:
-        minima = self.round.search(trial.w + step, [[m.points] for m in trial.minima], 0)
-        return Trial(trial.w + step, minima)
+    def _report_active_sets(self) -> None:
+        ledger = self.ledger
+        if (solution := ledger.best) is None:
+            return
+        own = [trial for other, trial in self._found if other is solution]
+        if not own and ledger.closed and self.round.is_near(self.best, solution.x):
+            own = [self.best]  # the point is an earlier round's, but the bound is this one's
+        for trial in own:
+            solution.active = self.round.active_sets(
+                trial, ledger.lower, self.dual.support, ledger.closed
+            )
 
-    def _is_new(self, w: Array, margins: list[float]) -> bool:
-        """Whether no such margins have been tried beside this point."""
-        near = (m for v, m in self._tried if np.abs(v - w).max(initial=0) <= SNAP)
-        if any(all(b / 2 <= a <= 2 * b for a, b in zip(margins, known)) for known in near):
-            return False
-        self._tried.append((w, margins))
-        return True
 
-    def beside(self, trial: Trial, ceiling: float = np.inf) -> Outcome:
-        """Neighbours with ever wider margins, with the round's certificates adapted to them.
+class PointRecovery(Recovery):
+    """For the program whose first unknown is a level: a point, or a Farkas combination."""
 
-        None is tried whose objective is above the ceiling.
-        """
-        current, x, outcome = self.round, self.round.unknowns(trial.w), Outcome(False)
-        if any(not b.domain.bounded for b in self.program.blocks):
-            return outcome
-        origin = trial.w
-        for share in MARGINS:
-            step, margins = self._step(trial, share)
-            if current.scaled.objective(w := trial.w + step) > ceiling and share > MARGINS[0]:
-                break
-            if not self._is_new(origin, margins):
-                continue
-            own = [adapted(current.solved, i, w, margins[i], self.budget) for i in self.certified]
-            outcome = self._submit(x, self._neighbour(trial.w, step), own)
-            if outcome.holds or self._is_hopeless(outcome, x) or not self.program.blocks:
-                break
-            trial = self._moved(trial, step) if outcome.violation else trial
-        return outcome
+    auxiliary = True
 
-    def inside(self, trial: Trial) -> Outcome:
-        """The round's solution, moved inside the cones until its certificates leave a margin."""
-        current, x = self.round, self.round.unknowns(trial.w)
-        parts, count = current.solved.assembly.parts, current.sip.count - self.first
-        forms = (p for i in self.certified for p in forced_zeros(parts[i]))
-        zeros = [p.substitute({count: Poly.constant(1)}) for p in forms]
-        for solved in (
-            interior_solutions(current.solved, current.settings.solver, self.budget)
-            if self.certified
-            else ()
+    @property
+    def _level(self) -> float:
+        """Zero if it is so within the solver's error."""
+        level = float(self.round.scaled.outer(self.round.first.w)[0])
+        return level * (abs(level) > max(TIGHT, 100 * self.round.solved.conic.error))
+
+    @property
+    def promises_more(self) -> bool:
+        return self.round.solved.usable and self.ledger.best is None and self._level <= 0
+
+    def _unscaled(self, w: Array) -> Array:
+        level, *x = self.round.scaled.outer(w)
+        return np.append(level, self.own.inner(np.array(x)))
+
+    def _claim(self, trial: Trial, effort: Effort) -> None:
+        for solution in (
+            () if self.ledger.closed or self.ledger.best else self.side.claim(trial, effort)
         ):
-            own = [certificate(solved, i, strict=True) for i in self.certified]
-            neighbour = [*map(rational, current.unknowns(solved.x).tolist())]
-            if (outcome := self._submit(x, neighbour, own, zeros)).holds:
-                return outcome
-        return Outcome(False)
+            solution.active = self.round.touching(trial)
 
-    def _short(self, trial: Trial) -> list[Rational]:
-        """x in short fractions, which may be exactly on the face that leaves no margin."""
-        x = self.round.unknowns(trial.w)
-        if self.ray:
-            x = x / (np.abs(x[self.first :]).max() or 1.0)
-        sizes = SNAP * np.maximum(
-            np.abs(x), np.abs(x).max() if self.ray else self.round.scaled.sizes
-        )
-        return [*map(snapped, x.tolist(), sizes.tolist())]
+    def begin(self) -> None:
+        current = self.round
+        for trial in trials(current):
+            if trial.support is not None and current.scaled.outer(trial.w)[0] > 0:
+                self.dual.bound(trial.support.sites, self._unscaled(trial.w))
+            if self._level < 0 or not self.side.certified:  # or else no certificate has a margin
+                self._claim(trial, Effort.RESTORED if trial is current.first else Effort.BESIDE)
+            if self.ledger.closed or self.ledger.best:
+                return
 
-    def _last_resorts(self, trial: Trial) -> Iterator[Outcome]:
-        current, x = self.round, self.round.unknowns(trial.w)
-        yield self._submit(x, self._short(trial))
-        own: list[Putinar] = []
-        bounded = [i for i in self.certified if self.program.blocks[i].domain.bounded]
-        cheap = sum(current.plan.estimates[i].flops for i in bounded) <= RECHECK_WORK
-        open_ended = any(not b.domain.bounded for b in self.program.blocks)
-        for share in RECHECK_MARGINS if open_ended or (bounded and cheap) else ():
-            step = self._step(trial, share)[0]
-            own = [c for i in bounded if cheap and (c := self._own_certificate(i, trial.w + step))]
-            yield self._submit(x, self._neighbour(trial.w, step), own, search=open_ended)
-        if open_ended:
-            yield self._submit(x, self._short(trial), own, search=True)
-        own += [certificate(current.solved, i) for i in self.certified]
-        step = self._step(trial, MARGINS[0])[0]
-        yield self._submit(x, self._neighbour(trial.w, step), own, trial=self._moved(trial, step))
-        yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
+    def adopt(self, claim: Point) -> None:
+        if (solution := self.ledger.submit(claim).solution) is not None:
+            solution.active = self.round.touching(self._trial_at(claim.x))
 
-    def is_promising(self, trial: Trial) -> bool:
-        """Whether local search has found nothing but small violations."""
-        level = max(0.0, self.round.scaled.outer(trial.w)[0]) if self.first else 0.0
-        depth = level - min((m.least for m in trial.minima), default=0.0)
-        return depth < LOOSE * max(1.0, np.abs(trial.w).max(initial=0))
+    def finish(self) -> None:
+        first = self.round.first
+        if self.round.solved.usable:
+            self.side.has_certificate = self._level <= 0
+            self._claim(first, Effort.ALL)
+        if not (self.ledger.closed or self.ledger.best):
+            self._bound(first, self._unscaled(first.w), 1e-9)
 
-    def _outcomes(self, trial: Trial, thorough: bool) -> Iterator[Outcome]:
-        known, value = len(self.missed), self.round.scaled.objective(trial.w)
-        yield self.beside(trial, value + self.ledger.allowance(value))
-        if thorough and len(self.missed) == known:
-            if self._can_solve_again:
-                yield self.inside(trial)
-            yield from self._last_resorts(trial)
-            yield self.beside(trial)
 
-    def claim(self, trial: Trial, enough: float = np.inf, thorough: bool = True) -> list[Solution]:
-        """Try each way in turn, until a point holds whose value is at most `enough`."""
-        found = []
-        for outcome in self._outcomes(trial, thorough) if self.is_promising(trial) else ():
-            found += [outcome.solution] if outcome.solution else []
-            if outcome.holds and (not outcome.solution or outcome.solution.upper <= enough):
-                break
-        return found
+def trials(current: Round) -> Iterator[Trial]:
+    return chain(current.polished(), [current.first]) if current.solved.usable else iter(())

@@ -221,6 +221,14 @@ class Round:
                 minima[i] = Minima(both, self.slack(i, w)(both)[:, 0])
         return Trial(w, minima, support)
 
+    @property
+    def focus(self) -> list[Array]:
+        """Each block's points at which the answer is tight."""
+        if self.solved.ray:  # it may pass for one only where the columns are faint
+            slacks = (b.data.combine(np.append(self.solved.x, 0)) for b in self.program.blocks)
+            return [m.lowest(s, LOOSE) for m, s in zip(self.multistarts, slacks)]
+        return self.tight(self.first, LOOSE).points if self.solved.usable else []
+
     def unknowns(self, w: Array) -> Array:
         """x, without what is only rounding."""
         x = self.scaled.outer(w)
@@ -250,9 +258,9 @@ class Round:
         return gather_active(found)
 
     def active_sets(
-        self, trial: Trial, lower: float, bounding: list[tuple[int, Array]]
+        self, trial: Trial, lower: float, bounding: list[tuple[int, Array]], every: bool
     ) -> dict[int, ActiveSet]:
-        """`lower` is the bound that the sites `bounding` gave."""
+        """`lower` is the bound that the sites `bounding` gave. `every` point is sought."""
         # An interior-point answer leaves an active slack at about the gap over its multiplier.
         gap = max(0.0, self.scaled.objective(trial.w) - lower) / self.scaled.unit
         gap = min(gap, 1e3 * self.solved.conic.error)
@@ -264,7 +272,7 @@ class Round:
             own = Minima(minima.points[active], minima.values[active])
             slack = self.slack(i, trial.w)
             level = own.values.max(initial=0) + 1e-12 * slack.magnitudes[0]
-            points.append(multistart.exhaust(slack, own, level).points)
+            points.append((multistart.exhaust(slack, own, level) if every else own).points)
         support = Support(points, self.tight(trial, TIGHT).finite)
         weights, balanced = self._multipliers(trial.w, support)
         if not balanced and bounding and gap < TIGHT:
