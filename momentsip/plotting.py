@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import reduce
+from operator import or_
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +16,8 @@ from momentsip.local.active import ActiveSet
 from momentsip.methods.progress import Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
-from momentsip.model.relations import Condition, conditions
+from momentsip.model.relations import Condition, brief, conditions, read_expression
+from momentsip.model.sets import IndexSet
 from momentsip.model.statement import Model
 from momentsip.reductions.unknowns import Unknowns, enclosing_frame
 
@@ -38,18 +41,27 @@ class Solved(Protocol):
     x: dict[sp.Symbol, float] | None
     history: list[Record]
 
+    @property
+    def _is_search(self) -> bool: ...
+
     def _point(self) -> Array: ...
 
     def active_set(self, constraint: ForAll | None = None) -> ActiveSet: ...
 
 
 class _Scene:
-    """One for-all constraint at the solution, evaluated on arrays of index points."""
+    """A set, on which expressions at the solution are evaluated for arrays of points."""
 
-    def __init__(self, result: Solved, constraint: ForAll) -> None:
-        self.result, self.constraint = result, constraint
-        self.variables = constraint.index_set.variables
-        self.active = result.active_set(constraint).points
+    def __init__(
+        self, result: Solved, index_set: IndexSet, constraint: ForAll | None = None
+    ) -> None:
+        self.result, self.set, self.constraint = result, index_set, constraint
+        self.variables = index_set.variables
+        self.active = (
+            result.active_set(constraint).points
+            if constraint
+            else np.zeros((0, len(self.variables)))
+        )
 
     def values(self, e: sp.Expr, points: Array) -> Array:
         x, unknowns = self.result._point(), self.result._unknowns
@@ -65,6 +77,7 @@ class _Scene:
 
     def slack(self, points: Array) -> Array:
         """For a matrix, its least eigenvalue."""
+        assert self.constraint is not None
         body = self.constraint.constraint
         if isinstance(body, PSD):
             entries = np.array([self.values(e, points) for e in body.matrix])
@@ -82,7 +95,7 @@ class _Scene:
 
     def inside(self, points: Array) -> Array:
         """Whether points are in a part of the set that has an interior."""
-        solid = [p._conditions for p in self.constraint.index_set.parts]
+        solid = [p._conditions for p in self.set.parts]
         solid = [own for own in solid if not any(c.equality for c in own)]
         return np.any(
             [np.zeros(len(points)), *(self.depth(own, points) >= -1e-12 for own in solid)], axis=0
@@ -90,7 +103,7 @@ class _Scene:
 
     def window(self) -> tuple[Array, Array]:
         """A box around the set, or around what matters of an unbounded one."""
-        center, radius = enclosing_frame(self.constraint.index_set).floats
+        center, radius = enclosing_frame(self.set).floats
         corners = np.vstack([center - radius, center + radius, self.active])
         low, high = corners.min(axis=0), corners.max(axis=0)
         count = 2001 if len(low) == 1 else 101
@@ -144,7 +157,7 @@ def _draw_set(scene: _Scene, ax: Any) -> None:
     if inside.any():
         shading = np.ma.masked_invalid(np.where(inside, slack, np.nan).reshape(across.shape))
         ax.figure.colorbar(ax.contourf(across, up, shading, 14, cmap="Blues"), ax=ax, label="slack")
-    for part in scene.constraint.index_set.parts:
+    for part in scene.set.parts:
         depth = scene.depth(part._conditions, points)
         curves = [scene.values(c.slack, points) for c in part._conditions if c.equality]
         level(np.where(depth >= -0.01, curves[0], np.nan) if curves else depth, "black")
@@ -172,39 +185,93 @@ def _draw_bounds(result: Solved, ax: Any) -> None:
     ax.set(xlabel="order", ylabel="objective")
 
 
-def plot_result(result: Solved, constraint: Any = None, ax: Any = None) -> Any:
-    """Draw on `ax`, or on a new figure, and return the axes.
+def _scene_of(result: Solved, e: sp.Basic, over: Any) -> _Scene:
+    """On `over`, or else on all of the problem's sets that have the expression's variables."""
+    model, free = result._model, e.free_symbols - set(result._model.variables)
+    if over is not None and not isinstance(over, IndexSet):
+        raise ModelError("over must be a set, such as an Interval or a Box.")
+    sets = [space.domain for space in model.spaces]
+    sets += [model.constraints[i].index_set for i in model.for_all]
+    sets = [s for s in ([over] if over is not None else sets) if len(s.variables) <= 2]
+    sets = [s for s in sets if free <= set(s.variables)]
+    if not sets:
+        raise ModelError(
+            f"{brief(e)} can be drawn only on a set in one or two variables that has all of "
+            "its own. Pass one as over=."
+        )
+    least = min(sets, key=lambda s: len(s.variables)).variables
+    return _Scene(result, reduce(or_, (s for s in sets if s.variables == least)))
 
-    A set in one variable shows the slack, and one in two shows the set with the slack's zero
-    level. With "bounds", or when there is no such set or no point, it is the bounds against order.
-    """
-    model = result._model
-    if constraint is None:
-        chosen = [model.constraints[i] for i in model.for_all] if result.x is not None else []
-    else:
-        chosen = [] if isinstance(constraint, str) and constraint == "bounds" else [constraint]
-    scenes = [_Scene(result, c) for c in chosen]
+
+def _draw_expression(scene: _Scene, e: Any, ax: Any) -> None:
+    """A graph, contours, or the region in which an inequality holds."""
+    own = conditions(e) if isinstance(e, sp.Rel) else []
+    (low, high), label = scene.window(), _plain(brief(e))
+    points = _grid(low, high, LINE_POINTS if len(low) == 1 else GRID_POINTS)
+    values = np.min([scene.values(f, points) for f in [c.slack for c in own] or [e]], axis=0)
+    ax.set(**{f"{axis}label": _plain(v) for axis, v in zip("xy", scene.variables)})
+    if len(low) == 1:
+        ax.plot(points[:, 0], values, label=label)
+        return
+    across, up = points.T.reshape(2, GRID_POINTS, GRID_POINTS)
+    grid = np.ma.masked_invalid(values.reshape(across.shape))
+    if not own:
+        ax.figure.colorbar(ax.contourf(across, up, grid, 14, cmap="Blues"), ax=ax, label=label)
+    elif grid.count() and grid.max() > 0:
+        (patch,) = ax.fill([], [], alpha=0.4, label=label)
+        ax.contourf(across, up, grid, [0, grid.max()], colors=[patch.get_facecolor()])
+
+
+def _draw_constraints(result: Solved, scenes: list[_Scene], ax: Any) -> None:
     dimensions = {len(scene.variables) for scene in scenes}
-    if constraint is not None and scenes:
-        result._point()
-        if max(dimensions) > 2:
-            raise ModelError('Only sets in one or two variables are drawn. Try plot("bounds").')
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError:
-            raise MomentSIPError("Plots need matplotlib: pip install matplotlib") from None
-        ax = plt.subplots(layout="constrained")[1]
     if dimensions == {1}:
         for scene in scenes:
-            number = model.position(scene.constraint) + 1
+            number = result._model.position(scene.constraint) + 1
             _draw_slack(scene, ax, f"constraint {number}" if len(scenes) > 1 else "slack")
     elif dimensions == {2} and len(scenes) == 1:
         _draw_set(scenes[0], ax)
     else:
         _draw_bounds(result, ax)
-    ax.set_title(
-        f"{result.status}" + ("" if result.value is None else f", value {result.value:.8g}")
-    )
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=3, frameon=False)
+
+
+def plot_result(result: Solved, what: Any = None, ax: Any = None, over: Any = None) -> Any:
+    """Draw on `ax`, or on a new figure, and return the axes.
+
+    A set in one variable shows the slack, and one in two shows the set with the slack's zero
+    level. With "bounds", or when there is no such set or no point, it is the bounds against order.
+    """
+    model, is_own = result._model, ax is None
+    if is_expression := isinstance(what, sp.Basic | sp.MatrixBase):
+        result._point()
+        what = what if isinstance(what, sp.Rel) else read_expression(what, "What is drawn")
+        scenes = [_scene_of(result, what, over)]
+    elif what is None or (isinstance(what, str) and what == "bounds"):
+        chosen = [
+            model.constraints[i] for i in model.for_all if what is None and result.x is not None
+        ]
+        scenes = [_Scene(result, c.index_set, c) for c in chosen]
+    else:
+        result.active_set(what)
+        result._point()
+        scenes = [_Scene(result, what.index_set, what)]
+        if len(scenes[0].variables) > 2:
+            raise ModelError('Only sets in one or two variables are drawn. Try plot("bounds").')
+    if is_own:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError:
+            raise MomentSIPError("Plots need matplotlib: pip install matplotlib") from None
+        ax = plt.subplots(layout="constrained")[1]
+    if is_expression:
+        _draw_expression(scenes[0], what, ax)
+    else:
+        _draw_constraints(result, scenes, ax)
+    if result._is_search:
+        ax.set_title(Status.FEASIBLE if result.x is not None else result.status)
+    else:
+        value = "" if result.value is None else f", value {result.value:.8g}"
+        ax.set_title(f"{result.status}{value}")
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.13), "ncols": 3, "frameon": False}
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(**(below if is_own else {"loc": "best", "fontsize": "small"}))
     return ax

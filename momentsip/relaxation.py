@@ -5,36 +5,28 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
-import numpy as np
-import sympy as sp
-
-from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Poly
-from momentsip.algebra.functional import Functional
 from momentsip.algebra.moments import MomentSequence
-from momentsip.algebra.parse import expression, to_sympy
 from momentsip.budget import Budget
 from momentsip.conic import picos_adapter, presolve, sdpa
 from momentsip.conic.program import Verdict
 from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
-from momentsip.local.atoms import trace_moments
 from momentsip.methods.moment import schedule
 from momentsip.methods.moment.oracle import begin
+from momentsip.methods.moment.readout import Gram as Gram  # stored terms name it here
+from momentsip.methods.moment.readout import Readout
 from momentsip.methods.progress import Settings, Status
-from momentsip.model.constraints import ForAll
 from momentsip.model.exact import Statement, is_polynomial_problem
 from momentsip.model.statement import Model
 from momentsip.options import positive_number
 from momentsip.reductions.bounding import bound_region
 from momentsip.reductions.compile import compile_linear
 from momentsip.reductions.objective import level_maker, level_program
-from momentsip.reductions.program import Block
 from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Assembly, Solved, outline
 from momentsip.relax.faces import solve_on_face
@@ -47,21 +39,6 @@ NOTHING_TO_EXPORT = (
 )
 NEAR_ENOUGH = 1e-8  # a solver that stalls below this error needs no facial reduction
 ACCEPTABLE = 100  # a stalled solve within this factor of tol, or within 1e-6, counts as solved
-
-
-@dataclass(frozen=True, eq=False)
-class Gram:
-    """One term `weight * basis' matrix basis` of a certificate. NumPy sees it as its matrix.
-
-    For a matrix inequality of size s, the basis is repeated s times, once for each row.
-    """
-
-    weight: sp.Expr
-    basis: list[sp.Expr]
-    matrix: Array
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.matrix, dtype)
 
 
 class Relaxation:
@@ -212,75 +189,28 @@ class RelaxationResult:
     def __repr__(self) -> str:
         return f"RelaxationResult({self.status}, {self.value:.10g}, {self.iterations} iterations)"
 
-    def _block(self, constraint: Any) -> tuple[int, Block, tuple[sp.Symbol, ...]]:
-        model, blocks = self._relaxation._model, self._solved.assembly.sip.blocks
+    def _readout(self) -> Readout:
         if not self._solved.usable:
             raise ModelError(
                 f"The relaxation is {self.status}, so it has no moments or Gram matrices."
             )
-        source = (
-            -1
-            if is_polynomial_problem(model) and constraint is None
-            else model.position(constraint)
-        )
-        own = [i for i, b in enumerate(blocks) if b.source == source]
-        stated = model.constraints[source] if source >= 0 else None
-        variables = stated.index_set.variables if isinstance(stated, ForAll) else model.variables
-        plain = all(
-            blocks[i].piece.coordinates == tuple(map(Poly.variable, range(len(variables))))
-            and blocks[i].domain.n == len(variables)
-            and not blocks[i].piece.denominator.degree
-            for i in own
-        )
-        if len(own) != 1 or not plain:
-            raise ModelError(
-                f"The set of {model.label(source)} was split, lifted or homogenized, so it has no "
-                "single measure in your variables. State each piece as its own ForAll, or use "
-                "homogenize(problem)."
-            )
-        return own[0], blocks[own[0]], variables
+        return Readout.of(self._solved, self._relaxation._scaled.unit)
 
     def moments(self, constraint: Any = None) -> MomentSequence:
         """The moments of a ForAll's multiplier, or of a polynomial problem's measure.
 
-        For a matrix inequality they are the trace's. After a denominator was cleared, they belong
-        to the cleared constraint. Moments that a sparse relaxation lacks are zero.
+        For a matrix inequality they are the trace's. After a denominator was cleared on a bounded
+        set, they belong to the cleared constraint. Moments that a sparse relaxation lacks are
+        zero. On an unbounded set they end at the slack's degree, where mass at infinity counts.
         """
-        i, block, variables = self._block(constraint)
-        order = self._solved.assembly.parts[i].module.order
-        found = trace_moments(block, self._solved.moments(i), order)
-        scaled = Functional(
-            found.keys, found.values * block.scale * self._relaxation._scaled.unit, found.chebyshev
-        )
-        step = max(1, (block.domain.degree + 1) // 2) if not block.domain.is_interval else 1
-        return MomentSequence._on_frame(variables, 2 * order, block.domain.frame, scaled, step)
+        found = self._readout().moments(self._relaxation._model, constraint)
+        assert found is not None, "a relaxation divides no slack"
+        return found
 
     def gram(self, constraint: Any = None) -> list[Gram]:
         """The terms that add up to the constraint's slack, modulo its set's equalities.
 
-        For a polynomial problem the slack is the objective's distance from `value`.
+        For a polynomial problem the slack is the objective's distance from `value`. Where a set
+        was split, each weight is zero outside its own part.
         """
-        i, block, variables = self._block(constraint)
-        part, frame = self._solved.assembly.parts[i], block.domain.frame
-        inner = [
-            (v - to_sympy(c)) / (to_sympy(r) or 1)
-            for v, c, r in zip(variables, frame.center, frame.radius)
-        ]
-
-        def element(row: Array, own: Array) -> sp.Expr:
-            factors = zip(row.tolist(), (inner[j] for j in own))
-            return sp.Mul(
-                *(
-                    sp.chebyshevt(k, u, evaluate=k < 2) if part.chebyshev else u**k
-                    for k, u in factors
-                )
-            )
-
-        return [
-            Gram(
-                expression(m.weight, inner),
-                [element(row, m.variables) for row in m.rows],
-                matrix / block.scale,
-            )
-            for m, matrix in zip(part.module.squares, self._solved.grams(i))
-        ]
+        return self._readout().gram(self._relaxation._model, constraint)

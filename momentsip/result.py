@@ -12,9 +12,11 @@ import sympy as sp
 
 from momentsip.algebra.dense import Array, dot
 from momentsip.algebra.functions import evaluate
+from momentsip.algebra.moments import MomentSequence
 from momentsip.certify.certificate import Certificate
 from momentsip.errors import ModelError
 from momentsip.local.active import ActiveSet
+from momentsip.methods.moment.readout import Gram, Readout
 from momentsip.methods.progress import Guess, Progress, Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
@@ -34,6 +36,12 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective improves without limit along a verified ray or curve.",
     Status.UNKNOWN: "No feasible point is known.",
 }
+_FOUND = "A point satisfies all constraints."
+_FAINT = (
+    "The value is below what doubles resolve beside terms of size one: the bounds hold, but its "
+    "digits are rounding."
+)
+RESOLVED = 1e-13  # of the objective's scale
 
 
 class _Evaluable:
@@ -160,9 +168,12 @@ class Result(_Evaluable):
         self.x = self.solutions[0] if found else None
         self.estimate = progress.estimate and Estimate(model, self._unknowns, progress.estimate)
         self.history: list[Record] = list(progress.history)
-        reason = "" if progress.finished else progress.reason
+        self._readout: Readout | None = progress.readout() if progress.readout else None
+        reasons = [] if progress.finished else [progress.what_is_stuck(), progress.reason]
         doubts = _doubts(self.evidence, ledger.doubts()[:: model.sign])
-        parts = [_MESSAGES[self.status], *doubts, reason, *progress.notes]
+        verdict = _FOUND if self._is_search and found else _MESSAGES[self.status]
+        faint = [_FAINT] * self._is_below_rounding(ledger.scale)
+        parts = [verdict, *doubts, *reasons[self._is_search :], *faint, *progress.notes]
         self.message = " ".join(filter(None, parts))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -170,12 +181,21 @@ class Result(_Evaluable):
         verdict = state["status"] in (Status.INFEASIBLE, Status.UNBOUNDED)
         known = (verdict or math.isfinite(state[name]) for name in ("lower_bound", "upper_bound"))
         evidence = Evidence(*(NUMERICAL if some else NONE for some in known))
-        self.__dict__.update({"evidence": evidence, "estimate": None, **state})
+        self.__dict__.update({"evidence": evidence, "estimate": None, "_readout": None, **state})
 
     @property
     def proved(self) -> bool:
         """Whether the status is final and both bounds are proved."""
         return self.status not in _OPEN and self.evidence == (PROVED, PROVED)
+
+    @property
+    def _is_search(self) -> bool:
+        """Whether there is no objective, so that only feasibility is asked for."""
+        return self._model.objective is sp.S.Zero
+
+    def _is_below_rounding(self, scale: float) -> bool:
+        size, gap = abs(self.value or 0.0), self.upper_bound - self.lower_bound
+        return bool(self._model.for_all) and 0 < size < min(RESOLVED * scale, 100 * gap)
 
     def _point(self) -> Array:
         if not self._points:
@@ -195,6 +215,33 @@ class Result(_Evaluable):
             )
         none = np.zeros((0, len(stated.index_set.variables)))
         return self._active.get(source, ActiveSet(none, np.zeros(0), none))
+
+    def _behind(self) -> Readout:
+        if self._readout is None:
+            raise ModelError(
+                "No relaxation stands behind this answer: it came from another method or another "
+                "form of the problem, needed none, or was too large to keep. Use "
+                "problem.relax(order).solve()."
+            )
+        return self._readout
+
+    def gram(self, constraint: ForAll | None = None) -> list[Gram]:
+        """The sums of squares behind the answer, as `RelaxationResult.gram` gives them.
+
+        For a polynomial problem, their sum is the objective's distance from the value of the last
+        relaxation of the whole set.
+        """
+        return self._behind().gram(self._model, constraint)
+
+    def moments(self, constraint: ForAll | None = None) -> MomentSequence:
+        """The moments behind the answer, as `RelaxationResult.moments` gives them."""
+        if (found := self._behind().moments(self._model, constraint)) is not None:
+            return found
+        active, stated = self.active_set(constraint), self._model.position(constraint)
+        variables = self._model.constraints[stated].index_set.variables
+        points = np.vstack([active.points, np.zeros(len(variables))])
+        degree = 2 * max(len(points), *(record.order for record in self.history))
+        return MomentSequence.from_atoms(variables, points, np.append(active.weights, 0), degree)
 
     def certify(self, bound: Any = None, *, time_limit: float | None = None) -> Certificate:
         """Prove a bound on the optimum in exact rational arithmetic.
@@ -230,14 +277,27 @@ class Result(_Evaluable):
         )
         return certify(self._model, self._unknowns, answer, bound, limit)
 
-    def plot(self, constraint: ForAll | None = None, ax: Any = None) -> Any:
-        """Draw the solution with matplotlib, on `ax` if given, and return the axes."""
+    def plot(self, constraint: Any = None, ax: Any = None, *, over: Any = None) -> Any:
+        """Draw the solution with matplotlib, on `ax` if given, and return the axes.
+
+        Parameters
+        ----------
+        constraint
+            A `ForAll`, for its slack and active points; "bounds", for those against the order; an
+            expression in one or two index variables, for its graph or contours; or an inequality
+            in two, for the region where it holds. By default, the first of these that fits.
+        over
+            The set on which to draw an expression. By default it is one of the problem's own.
+        """
         from momentsip.plotting import plot_result  # matplotlib is optional
 
-        return plot_result(self, constraint, ax)
+        return plot_result(self, constraint, ax, over)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def _verdict(self) -> list[tuple[str, str]]:
         lower, upper = self.evidence
+        if self._is_search:
+            status = Status.FEASIBLE if self._points else self.status
+            return [("status", f"{status}" + f" ({upper})" * (upper != NONE))]
         label = lower if lower == upper else f"lower bound {lower}, upper bound {upper}"
         rows = [("status", f"{self.status}" + f" ({label})" * (label != NONE))]
         if self.value is not None:
@@ -255,6 +315,10 @@ class Result(_Evaluable):
             rows.append(
                 ("estimate", f"{guess.value:.12g}, residual {guess.residual:.1e}, unchecked")
             )
+        return rows
+
+    def _rows(self) -> list[tuple[str, str]]:
+        rows = self._verdict()
         if self.x:
             rows.append(("x", _listed([f"{s} = {v:.10g}" for s, v in self.x.items()])))
         if self._points:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import groupby
@@ -233,6 +234,19 @@ class Poly:
         return Poly.sum(
             q * numerator ** len(m) * denominator ** (degree - len(m)) for m, q in groups.items()
         )
+
+    def divided(self, divisor: Poly) -> Poly | None:
+        """The exact quotient, if there is one."""
+        rest, quotient = self, Poly()
+        lead = min(divisor.terms, key=lambda m: (-len(m), m))
+        while rest:
+            top = min(rest.terms, key=lambda m: (-len(m), m))
+            if Counter(lead) - Counter(top):
+                return None
+            left = tuple(sorted((Counter(top) - Counter(lead)).elements()))
+            term = Poly({left: rest.terms[top] / divisor.terms[lead]})
+            rest, quotient = rest - term * divisor, quotient + term
+        return quotient
 
     def normalized(self) -> Poly:
         """The positive multiple whose largest coefficient has magnitude one."""

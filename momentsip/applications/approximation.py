@@ -235,10 +235,11 @@ class _Rational:
             if (status := status_of_gap(*gap, self.tol, min(size, 1.0) or 1.0)) is Status.OPTIMAL:
                 return replace(found, status=status, message="The bounds agree within tol.")
             if time.perf_counter() > self.deadline:
-                break
+                message = "The gap is open, and time ran out. Raise time_limit."
+                return replace(found, status=status, message=message)
         message = (
-            "The gap is open: time ran out, or the best denominator is too near zero for double "
-            "precision. Lower the degrees, or raise time_limit or tol."
+            "The gap is open: the best denominator is so near zero that the error's last digits "
+            "are below what doubles resolve. Lower the degrees, or raise tol."
         )
         return replace(found, status=status, message=message)
 

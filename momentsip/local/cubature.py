@@ -132,12 +132,7 @@ def _compressed(
         q, r = scipy.linalg.qr(rows * weights[:, None], mode="economic", check_finite=False)
         if not r.diagonal().all():
             break
-        change = mm(
-            q,
-            scipy.linalg.solve_triangular(
-                r, cost - mm(rows.T, weights), trans="T", check_finite=False
-            ),
-        )
+        change = mm(q, blas.dtrsv(r, cost - mm(rows.T, weights), trans=1))
         shares = 1 + change / max(1, -change.min() / DAMPING)
         if not np.isfinite(change).all():
             break

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from momentsip.algebra.dense import Array
 from momentsip.budget import Budget, OutOfTime
@@ -19,6 +19,7 @@ from momentsip.verify.ledger import Ledger
 from momentsip.verify.ledger import Status as Status  # stored results name it here
 
 INTERRUPTED = "Interrupted by Ctrl-C; this is the best result so far."
+MOVED = 0.1, 1e-4  # a bound has moved by this share of the gap or, if that is infinite, of itself
 ACCURATE = 1e-6  # a residual below this is as good as any, for an estimate
 
 
@@ -102,6 +103,7 @@ class Progress:
         self.answered: Callable[[Progress], bool] = lambda progress: False
         self.history: list[Record] = []
         self.estimate: Guess | None = None
+        self.readout: Callable[[], Any] | None = None  # of the relaxation behind the answer
         self.reason = ""  # why it stopped short
         self.notes: list[str] = []
         self._clock = settings.budget.elapsed
@@ -150,6 +152,39 @@ class Progress:
         if math.isfinite(value) and (known is None or residual <= max(ACCURATE, known.residual)):
             self.estimate = Guess(value, x, residual)
 
+    def _still_since(self, side: int) -> int:
+        """The order since which the user's lower (0) or upper (1) bound has hardly moved."""
+        now = self.bounds()
+        gap, size = now[1] - now[0], max(abs(now[side]), self.ledger.scale)
+        near = MOVED[0] * gap if math.isfinite(gap) else MOVED[1] * size
+        for record in self.history:
+            then = (record.lower_bound, record.upper_bound)[side]
+            if then == now[side] or (math.isfinite(then) and abs(then - now[side]) <= near):
+                return record.order
+        return self.history[-1].order
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether neither bound has moved for two orders, and for half of all that were solved."""
+        if not self.history:
+            return False
+        first, last = self.history[0].order, max(record.order for record in self.history)
+        return last - max(map(self._still_since, (0, 1))) >= max(2, (last - first) / 2)
+
+    def what_is_stuck(self) -> str:
+        """Each bound that is missing, or that lags behind and has stopped moving."""
+        if not self.history:
+            return ""
+        out, last, bounds = [], max(record.order for record in self.history), self.bounds()
+        guess = self.sign * self.estimate.value if self.estimate else math.nan
+        for side, (name, bound) in enumerate(zip(("lower", "upper"), bounds)):
+            feasible_side, since = side == (self.sign > 0), self._still_since(side)
+            if math.isinf(bound):
+                out += [] if feasible_side else [f"No {name} bound could be verified."]
+            elif since < last and not abs(bound - guess) < abs(bounds[1 - side] - guess) / 10:
+                out.append(f"The {name} bound has been stuck since order {since}.")
+        return " ".join(out)
+
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
@@ -180,7 +215,8 @@ class Progress:
             yield
         except OutOfTime:
             limit = self.settings.budget.time_limit
-            self.reason = f"The time limit of {limit:g} s allows no further step. Raise time_limit."
+            advice = "More time is unlikely to help." if self.is_stuck else "Raise time_limit."
+            self.reason = f"The time limit of {limit:g} s allows no further step. {advice}"
         except KeyboardInterrupt:
             self.reason = INTERRUPTED
         except (ProblemTooLargeError, MemoryError) as error:

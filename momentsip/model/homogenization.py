@@ -7,8 +7,10 @@ side must come from real points.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+
+import sympy as sp
 
 from momentsip.algebra.exact import Poly, degree_in
 from momentsip.algebra.frame import Frame
@@ -43,8 +45,13 @@ def on_sphere(piece: Piece, free: Collection[int]) -> Piece:
     )
 
 
-def on_intervals(piece: Piece, span: Interval, frame: Frame) -> list[Piece]:
-    """Map each half-line to [-1, 1] by t = end + unit (1 + u) / (1 - u). This is exact."""
+def on_intervals(
+    piece: Piece, span: Interval, frame: Frame, index: Sequence[sp.Expr] = ()
+) -> list[Piece]:
+    """Map each half-line to [-1, 1] by t = end + unit (1 + u) / (1 - u). This is exact.
+
+    Given the `index`, the pieces know what u means.
+    """
     low, high = span
     end = frame.center[0] if low is None and high is None else high if low is None else low
     unit = max(frame.radius[0], abs(frame.center[0] - end))
@@ -53,5 +60,7 @@ def on_intervals(piece: Piece, span: Interval, frame: Frame) -> list[Piece]:
         image = {0: (-u + 1) * end + (u + 1) * (unit * sign), 1: -u + 1}
         forms = replace(on_sphere(piece, [0]), region=Region(2))
         mapped = forms.mapped(lambda p: p.substitute(image), 1)  # noqa: B023
-        pieces.append(mapped.on(Region(1, (-(u * u) + 1,))))
+        ratios = piece.in_user_terms(index, Frame((end,), (unit * sign,))) if index else ()
+        meanings = tuple((s - 1) / (s + 1) for s in ratios)
+        pieces.append(replace(mapped, region=Region(1, (-(u * u) + 1,)), meanings=meanings))
     return pieces

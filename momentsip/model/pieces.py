@@ -10,6 +10,8 @@ import sympy as sp
 from flint import fmpq
 
 from momentsip.algebra.exact import ONE, Poly, Rational
+from momentsip.algebra.frame import Frame
+from momentsip.algebra.parse import to_sympy
 from momentsip.algebra.region import Region
 
 
@@ -43,6 +45,7 @@ class Piece:
     errors: tuple[tuple[Part, Poly], ...] = ()
     divisor: Poly = ONE
     congruence: tuple[Rational, ...] = ()  # a matrix has been multiplied by this diagonal, twice
+    meanings: tuple[sp.Expr, ...] = ()  # the variables in the user's terms, unless they are those
 
     @staticmethod
     def of_objective(region: Region, numerator: Poly, denominator: Poly = ONE) -> Piece:
@@ -69,6 +72,12 @@ class Piece:
             factor=change(self.factor),
             divisor=change(self.divisor),
         )
+
+    def in_user_terms(self, index: Sequence[sp.Expr], frame: Frame | None = None) -> list[sp.Expr]:
+        """The variables, or their coordinates in a frame, as expressions in the index."""
+        own = list(self.meanings or index)
+        triples = zip(own, frame.center, frame.radius) if frame else ()
+        return [(v - to_sympy(c)) / (to_sympy(r) or 1) for v, c, r in triples] or own
 
     def quadratic_form(self, unknowns: Sequence[Poly] = (ONE,)) -> Poly:
         """v'Mv for a polynomial matrix slack M, with v numbered from n + 1 on."""

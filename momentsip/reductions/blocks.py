@@ -70,7 +70,7 @@ class BlockMaker:
         if not homogenize:
             return [self.block(piece, make_domain(bounds, frame))]
         if piece.region.n == 1:
-            halves = on_intervals(piece, bounds.spans[0], frame)
+            halves = on_intervals(piece, bounds.spans[0], frame, self.index)
             return [block for half in halves for block in self._on_bounded(half)]
         return [self.spherical_block(piece, bounds, frame)]
 
@@ -127,6 +127,7 @@ class BlockMaker:
                     written_out(piece, self.index, self.unknowns),
                     tail,
                     Frame((end,), (radius / 2,)),
+                    self.index,
                 )
             blocks += [block for part in parts for block in self._on_bounded(part)]
         return blocks
@@ -139,12 +140,16 @@ class BlockMaker:
         n, cube = piece.region.n, Frame.identity(piece.region.n + 1)
         free = {j for j, span in enumerate(bounds.spans) if not is_finite(span)}
         halves = [bounds.stated[j] if j in free else WHOLE for j in range(n)]
-        stated_region = piece.region
+        stated_region, inner = piece.region, piece.in_user_terms(self.index, frame)
+        scale = sp.Add(1, *(inner[j] ** 2 for j in free if inner)) ** -sp.S.Half
+        meanings = (*(u * scale if j in free else u for j, u in enumerate(inner)), scale)
         piece = on_sphere(piece.on(bounds.rest.within(halves)).mapped(frame.pull), free)
         spans = [(-r, r) for r in cube.radius]
         stated = [WHOLE if j == n or j in free else span for j, span in enumerate(spans)]
         domain = make_domain(Bounds(stated, spans, piece.region, {*free, n}), cube, n)
-        block = self.block(piece.on(piece.region.within(stated)), domain)
+        block = self.block(
+            replace(piece, region=piece.region.within(stated), meanings=meanings), domain
+        )
         sphere, degree = frozenset(free), degree_in([piece.factor], {*free, n})
         assert block.template is not None
         template = replace(

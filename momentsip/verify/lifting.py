@@ -273,7 +273,11 @@ class _Rationalizer:
                 parts[part] = parts.get(part, Poly()) + p
         errors = (self._parts(c, p, columns) for (c, _), p in zip(terms, polys[len(parsed) :]))
         coordinates = tuple(map(Poly.variable, range(len(self.index))))
-        return Piece(self.region, parts, coordinates, ONE, self._local(factor), (*chain(*errors),))
+        piece = Piece(self.region, parts, coordinates, ONE, self._local(factor), (*chain(*errors),))
+        roots: dict[sp.Dummy, sp.Expr] = {}
+        for (base, q), w in self.roots.items():
+            roots[w] = base.xreplace(roots) ** sp.Rational(1, q)
+        return replace(piece, meanings=(*self.index, *roots.values())) if roots else piece
 
     def _parts(
         self, cell: tuple[int, int], slack: Poly, columns: Mapping[sp.Expr | int, int]
@@ -303,7 +307,8 @@ def _on_one_variable(piece: Piece) -> Piece:
             solved = (Poly.variable(0) - h * (1 / slope.coefficient())).substitute(
                 {1: Poly.variable(0)}
             )
-            return piece.mapped(lambda p: p.substitute({0: solved, 1: Poly.variable(0)}), 1)  # noqa: B023
+            line = piece.mapped(lambda p: p.substitute({0: solved, 1: Poly.variable(0)}), 1)  # noqa: B023
+            return replace(line, meanings=piece.meanings[1:])
     return piece
 
 

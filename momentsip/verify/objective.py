@@ -32,6 +32,7 @@ def _solved_for(piece: Piece, v: int, numerator: Poly, denominator: Poly) -> Pie
         coordinates=tuple(cleared(p, chart) for p in piece.coordinates),
         denominator=cleared(piece.denominator, chart),
         factor=cleared(piece.factor, slack),
+        meanings=piece.meanings[:v] + piece.meanings[v + 1 :],
     )
 
 
@@ -62,6 +63,7 @@ def objective_pieces(statement: Statement, lemmas: Lemmas, keep_variables: bool)
     for piece in polynomial_pieces(
         variables, conditions, cells, {LEVEL: 0, 1: 1}, parser, lemmas, keep_variables
     ):
+        piece = replace(piece, meanings=piece.meanings or variables)
         while not keep_variables and (bounds := proved_bounds(piece.region)):
             if (simpler := _without_quotient_variables(piece, bounds)) is piece:
                 break

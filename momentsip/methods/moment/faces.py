@@ -21,6 +21,7 @@ from momentsip.model.pieces import Piece
 from momentsip.relax.assemble import Outline
 from momentsip.verify.claims import Point
 from momentsip.verify.faces import written_out
+from momentsip.verify.goals import Identity
 from momentsip.verify.ledger import Verifier
 
 MAX_UNKNOWNS = 600  # exact elimination is cubic in them
@@ -98,6 +99,16 @@ class ExactRelaxation:
     def outline(self) -> tuple:
         """Equal for two relaxations that make the same program."""
         return outline(self._search.goals)
+
+    def certificates(self, claim: Point) -> list[tuple[int, Piece, Identity, int]]:
+        """Those of a point that this relaxation gave, as a readout takes them."""
+        pieces = ((c, p) for c, p in self._pieces for _ in range(1 + c.equality))
+        pairs = zip(pieces, claim.certificates)
+        return [
+            (c.source, p, own, c.size)
+            for (c, p), own in pairs
+            if isinstance(own, Identity) and not c.equality
+        ]
 
     def point(self, ceiling: float, budget: Budget) -> Point | None:
         """A feasible point near the relaxation's optimum, unless that is above the ceiling."""

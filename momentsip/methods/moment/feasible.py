@@ -18,7 +18,7 @@ from momentsip.local.interior import inward_step
 from momentsip.methods.moment.rounds import LOOSE, Round, Trial, conic_tolerance
 from momentsip.model.unknowns import NotAffine
 from momentsip.reductions.program import LinearSIP
-from momentsip.relax.assemble import Assembly, outline
+from momentsip.relax.assemble import Assembly, Solved, outline
 from momentsip.relax.certificates import adapted, certificate, forced_zeros, interior_solutions
 from momentsip.verify.claims import IndexPoint, Point, Ray
 from momentsip.verify.gram import Putinar
@@ -57,6 +57,7 @@ class FeasibleSide:
         self.budget, self.program = current.settings.budget, current.program
         self.missed: list[IndexPoint] = []
         self._tried: list[tuple[Array, list[float]]] = []  # points, and the margins beside them
+        self.behind: dict[Solution, Solved] = {}  # for points that are not the round's own
         self.has_certificate = True  # not if the level had to be positive
         self._interior = interior_solutions(current.solved, current.settings.solver, self.budget)
         self.search = True  # whether a last resort may ask for a lower-level hierarchy
@@ -222,6 +223,7 @@ class FeasibleSide:
             own = [certificate(solved, i, strict=True) for i in self.certified]
             neighbour = [*map(rational, current.unknowns(solved.x).tolist())]
             if (outcome := self._submit(x, neighbour, own, zeros)).holds:
+                self.behind |= {outcome.solution: solved} if outcome.solution else {}
                 return outcome
         return Outcome(False)
 

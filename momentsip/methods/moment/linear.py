@@ -24,6 +24,7 @@ from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
 from momentsip.methods.moment.faces import ExactRelaxation
 from momentsip.methods.moment.feasible import Effort, FeasibleSide
+from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.recovery import OptimumRecovery, PointRecovery, Recovery, trials
 from momentsip.methods.moment.rounds import Round
 from momentsip.methods.moment.sites import BlockSites, Site
@@ -33,6 +34,7 @@ from momentsip.reductions.program import LinearSIP
 from momentsip.reductions.scale import Conditioned, condition
 from momentsip.relax.assemble import Outline
 from momentsip.verify.claims import IndexPoint
+from momentsip.verify.primal import Solution
 
 SUBDIVISIONS = 5  # times that intervals are cut closer around the active points
 INTERPOLATIONS = 6  # times that functions are interpolated anew, with the points that were missed
@@ -160,7 +162,7 @@ class Hierarchy(Strategy[Attempt, Round]):
 
     def stage(self, form: Formulation, order: int) -> list[Attempt]:
         form.orders.add(order)
-        stalled, later = schedule.has_stalled(self.progress, order), order > self.orders[0]
+        stalled, later = schedule.stalled_orders(self.progress, order), order > self.orders[0]
         plans = schedule.outlines(form.sip, order, later, self.settings, stalled)
         try:
             plan = next(plans)
@@ -226,18 +228,35 @@ class Hierarchy(Strategy[Attempt, Round]):
         self._reduced.add(exact.outline)
         return exact
 
+    def _note_readout(
+        self, recovery: Recovery, before: Solution | None, identities: list
+    ) -> Solution | None:
+        """If the round has given the best point, it is the one behind the answer. Returns that."""
+
+        def readout() -> Readout | None:
+            found = recovery.readout()
+            return (found or Readout({}, {})).with_identities(identities) if identities else found
+
+        if self.ledger.best is not before and self.ledger.lifted is self.ledger.verifier:
+            self.progress.readout = readout
+        return self.ledger.best
+
     def _recover_point(self, node: Attempt, current: Round) -> None:
+        before, identities = self.ledger.best, []
         if node.face is None:
             (recovery := self._recovery(node, current)).begin()
         else:
             exact, recovery = node.face
             if (claim := exact.point(self.ledger.proved_upper, self.settings.budget)) is not None:
                 recovery.adopt(claim)
+                identities = exact.certificates(claim)
+        before = self._note_readout(recovery, before, identities)
         if (following := self._exact(node, recovery)) is not None:
             self._face = following, recovery
             return
         recovery.heavy = node.form.heavy
         recovery.finish()
+        self._note_readout(recovery, before, [])
         node.form.heavy = recovery.heavy
         self.missed += recovery.side.missed
         if not self.ledger.closed:

@@ -16,6 +16,7 @@ from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
 from momentsip.methods.moment.branch import Branch, Relaxed
 from momentsip.methods.moment.points import SEARCH_SAMPLES
+from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.rounds import describe
 from momentsip.methods.progress import Progress, Record, Status
 from momentsip.reductions.blocks import BlockMaker
@@ -50,7 +51,8 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
     def __init__(self, maker: BlockMaker, progress: Progress, enclose: Enclose | None) -> None:
         super().__init__(progress)
         self.maker, self.branches, self.splits = maker, list[Branch](), 0
-        self._interpolations = 0
+        self._is_users = enclose is not None
+        self._interpolations, self._behind = 0, dict[Branch, Relaxed]()
         for node in self.ledger.nodes():
             bounds = find_bounds(node.piece.region)
             if bounds is not None and not bounds.finite and enclose is not None:
@@ -69,7 +71,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         self, branch: Branch, order: int, block: Block | None = None, tightenings: int = 0
     ) -> list[Attempt]:
         block, later = block or branch.plain_block(order), order > self.orders[0]
-        stalled = schedule.has_stalled(self.progress, order)
+        stalled = schedule.stalled_orders(self.progress, order)
         plans = schedule.outlines(level_program(block), order, later, self.settings, stalled)
         try:
             return [Attempt(branch, block, order, next(plans), plans, tightenings)]
@@ -103,9 +105,22 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         branch.claim_empty(relaxed, node.plan)
         self._by_subdivision(branch)
         self._guess(branch, relaxed, starts)
+        self._note_readout(branch, relaxed)
         if not branch.settled and branch.lower == -math.inf:
             branch.look_for_curve()
         return describe(solved, [reading], node.order, relaxed.level, solver)
+
+    def _note_readout(self, branch: Branch, relaxed: Relaxed) -> None:
+        """The last relaxation of each whole part of the set stands behind the answer."""
+        if self._is_users and branch.node is branch.root and Readout.fits(relaxed.solved):
+            self._behind[branch] = relaxed
+            self.progress.readout = self._readout
+
+    def _readout(self) -> Readout:
+        """The certificates of all parts, each for its own level, and the measure of the lowest."""
+        ranked = sorted(self._behind.values(), key=lambda relaxed: relaxed.level)
+        parts = [Readout.of(relaxed.solved, relaxed.gain) for relaxed in ranked]
+        return Readout({-1: [c for p in parts for c in p.certificates[-1]]}, parts[0].measures)
 
     def _guess(self, branch: Branch, relaxed: Relaxed, atoms: Array) -> None:
         """The lowest level among the branches, with the first of its atoms."""

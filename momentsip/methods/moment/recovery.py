@@ -16,6 +16,7 @@ from momentsip.algebra.dense import Array
 from momentsip.local.cubature import cubature
 from momentsip.local.discretization import Discretization
 from momentsip.methods.moment.feasible import Effort, FeasibleSide
+from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.rounds import LOOSE, TIGHT, Round, Trial
 from momentsip.methods.moment.sites import BlockSites, Site
 from momentsip.reductions.scale import Conditioned
@@ -54,6 +55,16 @@ class Recovery:
 
     def finish(self) -> None:
         raise NotImplementedError
+
+    def readout(self) -> Readout | None:
+        """For the best point, if it is this round's. An auxiliary program has no multipliers."""
+        best = self.ledger.best
+        solved = self.side.behind.get(best, self.round.solved) if best else self.round.solved
+        if not Readout.fits(solved):
+            return None
+        if not self.auxiliary:
+            return Readout.of(solved, self.own.unit)
+        return Readout.of(solved, 0.0, float(solved.x[0]))
 
     def _trial_at(self, x: Array) -> Trial:
         w = self.round.scaled.inner(np.append([0.0] * self.auxiliary, x))

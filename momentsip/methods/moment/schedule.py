@@ -9,7 +9,7 @@ import numpy as np
 
 from momentsip.budget import OutOfTime
 from momentsip.errors import ModelError
-from momentsip.methods.progress import Progress, Settings
+from momentsip.methods.progress import Progress, Record, Settings
 from momentsip.reductions.program import Block, LinearSIP
 from momentsip.relax.assemble import Outline, outline
 from momentsip.relax.cost import Estimate
@@ -17,8 +17,7 @@ from momentsip.relax.putinar import Shape
 
 EXTRA_ORDERS = 7  # beyond the first; double precision rarely gains from more
 DEFAULT_WORK = 2e12  # flops, about a minute: no larger relaxation is started unasked
-STALLED_WORK = 5e10  # the same, once so many orders have brought nothing:
-STALLED_ORDERS = 2
+STALLED_WORK = (DEFAULT_WORK, 2e11, 2e10, 2e9)  # the same, once so many orders brought nothing
 FLOP_RATE = 1e11  # generous, so that only work that cannot finish in time is skipped
 TERM_FIRST_WORK = 3e11  # above this, term sparsity is worth a try before the full relaxation
 AUTOMATIC_PRODUCTS = 3
@@ -77,19 +76,23 @@ def shapes(
     ]
 
 
-def has_stalled(progress: Progress, order: int) -> bool:
-    """Whether the last orders left both bounds about where they were."""
-    earlier = [r for r in progress.history if r.order < order - STALLED_ORDERS]
-    if not earlier:
-        return False
-    then, now = earlier[-1], progress.history[-1]
-    gap = now.upper_bound - now.lower_bound
-    known = [np.isfinite([r.lower_bound, r.upper_bound]).sum() for r in (then, now)]
-    return bool(known[0] == known[1] and not gap < 0.5 * (then.upper_bound - then.lower_bound))
+def stalled_orders(progress: Progress, order: int) -> int:
+    """How many orders before this one left both bounds about where they were."""
+    last = {record.order: record for record in progress.history if record.order < order}
+    if not last:
+        return 0
+    now = last[max(last)]
+
+    def is_level(then: Record) -> bool:
+        known = [np.isfinite([r.lower_bound, r.upper_bound]).sum() for r in (then, now)]
+        gaps = [r.upper_bound - r.lower_bound for r in (then, now)]
+        return bool(known[0] == known[1] and not gaps[1] < 0.5 * gaps[0])
+
+    return now.order - min((k for k, then in last.items() if is_level(then)), default=now.order)
 
 
 def outlines(
-    sip: LinearSIP, order: int, later: bool, settings: Settings, stalled: bool = False
+    sip: LinearSIP, order: int, later: bool, settings: Settings, stalled: int = 0
 ) -> Iterator[Outline]:
     """The relaxations of one order, from weak and cheap to strong.
 
@@ -112,7 +115,7 @@ def outlines(
     unasked = (
         settings.order is None and settings.max_order is None and math.isinf(budget.time_limit)
     )
-    work = settings.work or ((STALLED_WORK if stalled else DEFAULT_WORK) if unasked else math.inf)
+    work = settings.work or (STALLED_WORK[min(stalled, 3)] if unasked else math.inf)
     for i, plan in enumerate(plans):
         too_slow = plan.flops > work or plan.flops / FLOP_RATE > budget.remaining
         if i and (too_slow or sum(e.memory for e in plan.estimates) > budget.memory_limit):
