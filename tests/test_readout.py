@@ -35,7 +35,7 @@ SETS = {
         [(0.3, 0.5), (0.9, 0.1)],
     ),
     "a quotient": (a, ms.Interval(t, 0, 3), a - t / (1 + t**2), [(0.2,), (2.5,)]),
-    "a half-line": (a + b, ms.Interval(t, 1, sp.oo), a + b * t**2 - 5 * t, [(1.5,), (40,)]),
+    "a half-line": (a + 4 * b, ms.Interval(t, 1, sp.oo), a + b * t**2 - 5 * t, [(1.5,), (40,)]),
     "a line": (a + b, ms.SemialgebraicSet([t]), a + b * t**2 - t, [(-3.5,), (0.4,), (7,)]),
     "a kink": (a, ms.Interval(t, -1, 2), a + sp.Abs(t) - t**2 + t / 2, [(-0.7,), (0,), (1.5,)]),
     "the plane": (a + b, PLANE, a + b * (s**2 + t**2) - s - 2 * t, [(3, -5), (0.2, 0.1)]),
@@ -53,14 +53,14 @@ def test_the_terms_add_up_to_the_slack(name):
     for point in (dict(zip(index_set.variables, p)) for p in points):
         wanted = float(slack.subs(result.x).subs(point))
         assert total(result.gram(holds), point) == pytest.approx(wanted, rel=1e-4, abs=1e-6)
-        assert total(relaxed.gram(holds), point) == pytest.approx(wanted, rel=1e-2, abs=1e-4)
+        assert total(relaxed.gram(holds), point) == pytest.approx(wanted, rel=1e-3, abs=1e-4)
 
 
 @pytest.mark.parametrize(
     ("name", "integrals"),
     [
         ("a root", {1: 1, t: 1 / 3}),
-        ("a half-line", {1: 1, t: 1, t**2: 1}),
+        ("a half-line", {1: 1, t: 2, t**2: 4}),
         ("a line", {1: 1, t: 1, t**2: 1}),
         ("the plane", {1: 1, s: 5**-0.5, s * t: 0.4, t**2: 0.8}),
         ("a common root", {t: 1, t**2: 0.5}),

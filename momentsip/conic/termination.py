@@ -15,6 +15,7 @@ WEAK_RAY = 1e-5  # a stalled solve still reports a ray this good
 PATIENCE = 12  # iterations without progress, far from a solution
 FAR, EXHAUSTED = 1e-3, 1e-20  # a falling gap counts as progress between these
 NEAR, NEAR_PATIENCE = 1e-6, 3  # close to one, later iterates only get worse
+SPENT = 1e-3  # of the error
 SPOILT = 100.0  # and one that is so much worse is not recovered from
 OBJECTIVE_FLOOR = 0.1  # of the program's unit
 
@@ -109,6 +110,10 @@ class Monitor:
         wait = self.patience * (NEAR_PATIENCE if error < NEAR else PATIENCE)
         stuck = self.iterations - self._progress >= wait
         spoilt = error < NEAR and scores[Verdict.OPTIMAL] > SPOILT * error
+        # Once s.x is gone and the error is not, rounding has stopped the residuals.
+        size = max(abs(dot(self.program.cost, at.z)), OBJECTIVE_FLOOR * self.program.unit * at.tau)
+        spent = at.kappa < at.tau and error > NEAR and abs(gap) < SPENT * error * size * at.tau
+        stuck = stuck or (spent and self.iterations - self._progress > 1)
         return error <= self.tol or ray <= RAY_TOLERANCE or stuck or spoilt
 
     def solution(self, route: str) -> ConicSolution:

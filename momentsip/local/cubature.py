@@ -27,9 +27,10 @@ GAIN = 2.0  # a round that shrinks the distance to the target by less is the las
 STARTS = 300, 6  # in each set: so many, and so many more for each unknown
 WORK = 3e11, 100  # flops that all rounds may take: so many, or so many times a relaxation's step
 ITERATIONS = 60  # of one linear program, at most
+CHEAP = 1e9  # flops: such rounds go on a little longer without gain, while there is no bound
 RADIUS, GROWTH = 100.0, 10.0  # of the box that keeps it bounded, in the scaled unknowns; per round
 UNSEEN = 1e-11  # a direction that the rows see so faintly is one that they do not see
-INFEASIBLE = 1e-3  # a program whose unit rows stay so far from holding has no solution
+DIVERGED = 1e15  # weights on unit rows grow so large if the program has no solution
 KEPT = 4  # times the number of unknowns: the heaviest points go on to the next round
 WELL_CONDITIONED = 1e-3  # the reciprocal condition number of a Cholesky factor
 TO_BOUNDARY = 0.95  # of the way, in one step
@@ -178,7 +179,7 @@ def cubature(
         slacks = mm(rows[~free], np.append(origin, 1.0))
         step, weights = _central_point(cost, own, slacks, gap, RADIUS * GROWTH**count, budget)
         slacks += mm(own, step)
-        if not slacks.min() > -INFEASIBLE:
+        if not weights.sum() < DIVERGED:
             break
         value = scaled.objective(centre := origin + mm(basis, step)) - gap * scaled.unit
         slowed = GAIN * (target - value) > target - last or value >= target
@@ -190,7 +191,9 @@ def cubature(
         heaviest = np.argsort(-weights[: len(points)])[: KEPT * len(w) + 20].tolist()
         heavy = [points[k] for k in heaviest]
         near, kept = heavy[: len(w) + 5], [*kept, *(points[k] for k in heaviest if k >= len(kept))]
-        if ledger.closed or (slowed and (ledger.lower > -math.inf or count > 3)):
+        if ledger.closed or (
+            slowed and (ledger.lower > -math.inf or count > 1 + 2 * (flops < CHEAP))
+        ):
             break
         last = value
     return heavy

@@ -7,8 +7,18 @@ which each slack has a small margin can.
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 
-from momentsip.algebra.dense import EPS, Array, least_squares, mm, shortest_step
+from momentsip.algebra.dense import (
+    EPS,
+    Array,
+    as_dense,
+    least_squares,
+    mm,
+    nonzero_or_one,
+    shortest_step,
+)
+from momentsip.algebra.lp import solve_lp
 from momentsip.reductions.program import LinearSIP
 
 NEAR = 1e4  # rows within so many margins of zero may be reached by the step
@@ -63,3 +73,21 @@ def inward_step(sip: LinearSIP, x: Array, rows: Array, values: Array, margins: A
     own = FINITE_MARGIN * mm(np.abs(finite), np.abs(point))
     slopes = np.vstack([rows, finite])[:, :-1]
     return inward(slopes, np.append(values, mm(finite, point)), np.append(margins, own), equality)
+
+
+def constant_step(sip: LinearSIP, w: Array, margins: Array) -> Array | None:
+    """The cheapest step that raises each slack by a constant, of at least its margin."""
+    varying, constant = [sip.equalities[:, :-1]], []
+    for block in sip.blocks:
+        rows, is_constant = as_dense(block.data.coefficients), ~block.data.degrees.any(axis=1)
+        varying.append(rows[~is_constant, :-1])
+        constant.append(rows[is_constant, :-1].sum(axis=0))
+    triangle = scipy.linalg.qr(np.vstack([*varying, np.zeros(len(w))]), mode="raw")[1]
+    if not (basis := scipy.linalg.null_space(triangle, 1e-13)).size or not margins.max() > 0:
+        return None
+    slacks = np.append(-margins, np.maximum(mm(sip.inequalities, np.append(w, 1.0)), 0))
+    rows = mm(np.vstack([*constant, sip.inequalities[:, :-1]]), basis)
+    rows = np.column_stack([rows, slacks / margins.max()])
+    lengths = nonzero_or_one(np.abs(rows[:, :-1]).max(axis=1))[:, None]
+    found = solve_lp(mm(basis.T, sip.cost[:-1]), rows / lengths, bounds=(-1e12, 1e12))
+    return None if found is None else margins.max() * mm(basis, found.x)

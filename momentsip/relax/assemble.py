@@ -269,6 +269,11 @@ class Solved:
     def moments(self, i: int) -> Functional:
         return self.assembly.parts[i].functional(self.conic.z[self.assembly.spans[i]])
 
+    def residuals(self) -> Array:
+        """For each block, a bound on what its certificate leaves of the slack on the box."""
+        whole, parts = self.assembly.program.dual_residual(self.conic), self.assembly.parts
+        return np.array([part.bound(whole[span]) for part, span in zip(parts, self.assembly.spans)])
+
     def mass(self, i: int) -> float:
         """The total weight of block i's measure: what a unit of margin in it costs."""
         unit = self.assembly.sip.blocks[i].unit

@@ -65,6 +65,10 @@ class Representation:
     def functional(self, z: Array) -> Functional:
         return Functional.of(self.keys, z, self.chebyshev)
 
+    def bound(self, values: Array) -> float:
+        """On the box, for a polynomial that is given over the variables."""
+        return float(np.abs(values).sum())
+
     def placed(self, series: Series) -> Array:
         """Polynomials as coefficients on the basis `keys`. Terms outside it are left out."""
         own = series.in_basis(self.chebyshev)
@@ -194,6 +198,9 @@ class Interpolants(Representation):
 
     def functional(self, z: Array) -> Functional:
         return Functional.of(self.keys, mm(self.nodes.matrix.T, z / self.sizes), True)
+
+    def bound(self, values: Array) -> float:
+        return float(np.abs(self.nodes.coefficients(values * self.sizes)).sum())
 
     def roots(
         self, duals: list[Array], factored: Callable[[list[Array]], list[Array]]

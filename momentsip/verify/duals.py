@@ -9,6 +9,7 @@ linear and mixed-integer linear programming*).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,7 +31,7 @@ from momentsip.algebra.exact import Poly, rational
 
 SMALL = 30  # up to this order, elimination in balls takes a millisecond
 LARGE = 300  # and beyond this, seconds
-EXACT_WORK = 5e6  # the rank times the bits of all entries: a second of elimination in rationals
+EXACT_WORK = 1e7  # the rank times the bits of all entries: a second of elimination in rationals
 
 
 def linear_row(p: Poly, count: int) -> Array:
@@ -76,14 +77,18 @@ def _in_rationals(rows: Array, residual: Array) -> list[Number] | None:
     """The same for rows of any rank, the first ones preferred."""
     if len(rows) > LARGE or not all(map(is_exact, (*rows.flat, *residual))):
         return None
-    if min(rows.shape) * sum(v.height_bits() for v in rows.flat if v) > EXACT_WORK:
+    # Each point has denominators of its own, which must not multiply up across the points.
+    table = [*rows.tolist(), residual.tolist()]
+    scales = [math.lcm(*(int(v.q) for v in row)) for row in table]
+    whole = [[(v * scale).p for v in row] for row, scale in zip(table, scales)]
+    if min(rows.shape) * sum(v.bit_length() for row in whole for v in row) > EXACT_WORK:
         return None
-    echelon, rank = fmpq_mat(np.vstack([rows, residual]).T.tolist()).rref()
+    echelon, rank = fmpq_mat(whole).transpose().rref()
     out = [fmpq(0)] * len(rows)
     for line in echelon.tolist()[:rank]:
         if (k := next(k for k, entry in enumerate(line) if entry)) == len(rows):
             return None
-        out[k] = line[-1]
+        out[k] = line[-1] * scales[k] / scales[-1]
     return out
 
 

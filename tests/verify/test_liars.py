@@ -62,16 +62,13 @@ def install_liars(monkeypatch, seed, size):
     def optimized(found):
         if found.x is not None:
             found.x = off(found.x)
-        for part in (found.get(name) for name in ("ineqlin", "eqlin")):
-            if part and part.marginals is not None:
-                part.marginals = off(part.marginals)
         return found
 
     def some(points):
         return off(points[rng.random(len(points)) > min(size, 0.5)])
 
     monkeypatch.setitem(solve.NATIVE_SOLVERS, "native", conic)
-    wrap(lp, "linprog", optimized)
+    wrap(lp.LinearProgram, "minimize", lambda found: found and lp.LinearSolution(*map(off, found)))
     wrap(refine, "minimize", optimized)
     wrap(descent, "descend", lambda found: (off(found[0]), *found[1:]))
     wrap(multistart, "local_minima", lambda points: some(points).clip(-1, 1))

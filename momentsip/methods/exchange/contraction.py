@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.lp import solve_lp
+from momentsip.algebra.lp import LinearProgram
 from momentsip.verify.claims import Linearized
 from momentsip.verify.ledger import Ledger
 from momentsip.verify.linearization import Linearization
@@ -29,13 +29,6 @@ class Contraction:
     blame: Array
 
 
-def _minimize(linear: Linearization, cost: Array) -> tuple[Array, Array]:
-    """The minimizer and the rows' multipliers; zeros if the solver fails."""
-    count, rows = len(cost) - 1, np.insert(linear.rows, -1, 1.0, axis=1)
-    found = solve_lp(np.append(cost[:-1], ELASTIC), rows, bounds=[(-1, 1)] * count + [(0, None)])
-    return (found.x[:-1], found.multipliers) if found else (np.zeros(count), np.zeros(len(rows)))
-
-
 def _blame(linear: Linearization, point: Array, multipliers: Array) -> Array:
     own = multipliers[: linear.own]
     weights = np.abs(linear.cost) + own @ np.abs(linear.rows[: linear.own])
@@ -48,12 +41,21 @@ def _blame(linear: Linearization, point: Array, multipliers: Array) -> Array:
 def contract(ledger: Ledger, node: Node, level: float) -> Contraction | None:
     """None if the node, which must be bounded, has no point with an objective up to the level."""
     linear = Linearization(node, level)
-    point, multipliers = _minimize(linear, linear.cost)
+    count, rows = len(linear.cost) - 1, np.insert(linear.rows, -1, 1.0, axis=1)
+    program = LinearProgram(rows, bounds=[(-1, 1)] * count + [(0, None)])
+
+    def minimize(cost: Array) -> tuple[Array, Array]:
+        """The minimizer and the rows' multipliers; zeros if the solver fails."""
+        if (found := program.minimize(np.append(cost[:-1], ELASTIC))) is None:
+            return np.zeros(count), np.zeros(len(rows))
+        return found.x[:-1], found.multipliers
+
+    point, multipliers = minimize(linear.cost)
     claimed: dict[tuple[int, int] | None, Array] = {None: multipliers}
     seen, is_empty = [point], linear.least(linear.cost, multipliers) == np.inf
     for j, sign in () if is_empty else product(range(linear.n), (1, -1)):
         if min(sign * p[j] for p in seen) > -0.95:  # else this end cannot move much
-            there, claimed[j, sign] = _minimize(linear, linear.variable(j, sign))
+            there, claimed[j, sign] = minimize(linear.variable(j, sign))
             seen.append(there)
     for child in ledger.submit(Linearized(linear, claimed)).nodes:
         where = linear.frame.outer(point[: linear.n])

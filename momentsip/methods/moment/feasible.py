@@ -14,7 +14,7 @@ from momentsip.algebra.dense import Array, as_dense, mm
 from momentsip.algebra.exact import Poly, Rational, rational
 from momentsip.algebra.rounded import snapped
 from momentsip.local.active import rounding_noise
-from momentsip.local.interior import inward_step
+from momentsip.local.interior import constant_step, inward_step
 from momentsip.methods.moment.rounds import LOOSE, Round, Trial, conic_tolerance
 from momentsip.model.unknowns import NotAffine
 from momentsip.reductions.program import LinearSIP
@@ -31,6 +31,7 @@ AFFORDABLE = 0.2  # of the tolerance: what the first margin may cost
 HOPELESS = 1e-5  # no margin mends a violation of this share of the terms
 RECHECK_WORK = 3e10  # flops that a relaxation of its own, for one x, may cost
 RECHECK_MARGINS = (1e-10, 3e-9)
+RAISED = 1.1  # times a residual: the constant that covers it
 ROUNDED = 1e-15  # of a row's terms
 SNAP = 1e-9  # relative: an unknown this near a short fraction may be that fraction
 
@@ -209,6 +210,21 @@ class FeasibleSide:
                 break
             trial = self._moved(trial, step) if outcome.violation else trial
         return outcome
+
+    def raised(self) -> Outcome:
+        """The round's own solution, with constants added to the slacks that exceed its residuals.
+
+        That needs no accuracy and no further solve, but x must be able to add such constants.
+        """
+        solved, blocks = self.round.solved, self.program.blocks
+        if any(b.size or not b.domain.bounded or b.domain.infinity is not None for b in blocks):
+            return Outcome(False)
+        margins = RAISED * solved.residuals() + CERTIFIED_MARGIN
+        if (step := constant_step(self.program, solved.x, margins)) is None:
+            return Outcome(False)
+        x = self.round.scaled.outer(solved.x + step)
+        own = [certificate(solved, i) for i in self.certified]
+        return self._submit(x, [*map(rational, x.tolist())], own)
 
     def inside(self, trial: Trial, most: int | None) -> Outcome:
         """The round's solution, moved inside the cones until its certificates leave a margin.

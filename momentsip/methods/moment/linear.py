@@ -222,7 +222,6 @@ class Hierarchy(Strategy[Attempt, Round]):
         exact = ExactRelaxation(self.ledger.lifted, node.plan, extra)
         if not (exact.applies and (recovery.promises_more or exact.has_multipliers)):
             return None
-        side.search = False
         if exact.outline in self._reduced:
             return None
         self._reduced.add(exact.outline)
@@ -254,7 +253,7 @@ class Hierarchy(Strategy[Attempt, Round]):
         if (following := self._exact(node, recovery)) is not None:
             self._face = following, recovery
             return
-        recovery.heavy = node.form.heavy
+        recovery.heavy, recovery.side.search = node.form.heavy, not self._reduced
         recovery.finish()
         self._note_readout(recovery, before, [])
         node.form.heavy = recovery.heavy
@@ -318,7 +317,7 @@ class Hierarchy(Strategy[Attempt, Round]):
         if ledger.upper < value + ledger.allowance(value) and current.solved.conic.error < ACCURATE:
             return node.form.is_exact  # this side has all its digits
         near = abs(value - ledger.lower) < ACCURACY_GAP * max(abs(value), current.scaled.unit)
-        return node.form.is_exact or ledger.best is None or near
+        return node.form.is_exact or (ledger.best is None and not self._reduced) or near
 
     def reduce_face(self, node: Attempt, current: Round) -> list[Attempt] | None:
         return None if self._face is None else [replace(node, face=self._face)]
@@ -437,7 +436,8 @@ def solve_linear(
             "attained, or no x may satisfy the constraints strictly. Raise tol, bound the "
             "variables, or state forced equalities as such."
         )
-    if any(b.domain.infinity is not None for b in form.sip.blocks):
+    spheres = (b.template.region for b in form.sip.blocks if b.template and b.template.sphere)
+    if any(region.inequalities or region.equalities for region in spheres):
         progress.note(
             "An index set is unbounded. If it is not closed at infinity, homogenizing makes the "
             "feasible side too conservative, and no order closes the gap: add redundant "

@@ -24,6 +24,7 @@ from momentsip.verify.claims import IndexPoint, Point
 from momentsip.verify.ledger import Ledger
 from momentsip.verify.primal import Solution
 
+INACCURATE = 1e-9  # a round with a larger error first backs off, and then tries for more
 FEW_UNKNOWNS = 60  # up to here, the simplex method follows where no weights are all positive
 
 
@@ -91,6 +92,7 @@ class OptimumRecovery(Recovery):
     ) -> None:
         super().__init__(current, ledger, current.scaled, always)
         self.wants_digits, self.best = wants_digits, current.first
+        self._backed_off: Solution | None = None
         self._polished: list[Trial] = []  # those that have not yet given their bound
         self._found: list[tuple[Solution, Trial]] = []
 
@@ -117,6 +119,8 @@ class OptimumRecovery(Recovery):
         current = self.round
         if not current.solved.usable:
             return
+        if self.side.certified and current.solved.conic.error > INACCURATE and self.promises_more:
+            self._backed_off = self.side.raised().solution
         for trial in current.polished():
             self._polished.append(trial)
             self._claim(trial, Effort.BESIDE)
@@ -167,6 +171,7 @@ class OptimumRecovery(Recovery):
         if (solution := ledger.best) is None:
             return
         own = [trial for other, trial in self._found if other is solution]
+        own += [self.round.first] * (solution is self._backed_off)
         if not own and ledger.closed and self.round.is_near(self.best, solution.x):
             own = [self.best]  # the point is an earlier round's, but the bound is this one's
         for trial in own:
