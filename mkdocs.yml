@@ -9,6 +9,7 @@ nav:
   - Statuses and bounds: guarantees.md
   - When the gap stays open: open-gap.md
   - Unbounded sets and algebraic functions: reductions.md
+  - Lyapunov functions and barriers: control.md
   - Nonlinear problems: nonlinear.md
   - Cubic and linear knots: cubic.md
   - Exact certificates: certificates.md

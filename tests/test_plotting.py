@@ -46,3 +46,22 @@ def test_names_are_not_read_as_mathematics():
     odd, x = sp.Symbol(r"$\frac$"), sp.Symbol("x")
     result = ms.Problem(x, subject_to=[ms.ForAll(ms.Interval(odd, 0, 1), x >= odd)]).solve()
     assert draw(result).get_xlabel() == r"\$\frac\$"
+
+
+def test_an_expression_and_a_region():
+    p, (a, s) = ms.PolynomialVariable("p", UNIT, 1), sp.symbols("a s")
+    result = ms.Problem(p.integral(), subject_to=[ms.ForAll(UNIT, p >= y**2)]).solve()
+    grid, values = draw(result, 2 * p + 1).lines[-1].get_data()
+    np.testing.assert_allclose(values, 2 * grid + 1, atol=1e-7)
+    with pytest.raises(ms.ModelError, match="over="):
+        draw(result, p * s)
+
+    result = ms.Problem(a, subject_to=[ms.ForAll(ms.Ball([s, y]), a >= s * y)]).solve()
+    (outline,) = draw(result, s**2 + y**2 <= a).collections[0].get_paths()
+    np.testing.assert_allclose(np.square(outline.vertices).sum(axis=1), 0.5, atol=1e-3)
+
+
+def test_the_legend_stays_inside_given_axes():
+    ax = draw(bifolium().problem.solve())
+    legend, box = ax.get_legend().get_window_extent(), ax.get_window_extent()
+    assert all(box.contains(*corner) for corner in legend.corners())

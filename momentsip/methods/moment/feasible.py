@@ -263,9 +263,8 @@ class FeasibleSide:
         for share in RECHECK_MARGINS if open_ended or (bounded and cheap) else ():
             step = self._step(trial, share)[0]
             own = [c for i in bounded if cheap and (c := self._own_certificate(i, trial.w + step))]
-            yield self._submit(
-                x, self._neighbour(trial.w, step), own, search=open_ended and self.search
-            )
+            search = open_ended and self.search and share == RECHECK_MARGINS[-1]
+            yield self._submit(x, self._neighbour(trial.w, step), own, search=search)
         if open_ended and self.search:
             yield self._submit(x, self._short(trial), own, search=True)
         own += [certificate(current.solved, i) for i in self.certified]

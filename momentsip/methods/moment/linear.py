@@ -2,7 +2,7 @@
 
 The sum-of-squares side proposes a feasible x, and points of the index sets the other bound. Two
 auxiliary programs of the same kind look for any feasible x, or a Farkas combination, and for a
-ray. Both minimize a level t >= -1 that is added to the constraints.
+ray.
 """
 
 from __future__ import annotations
@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
-from momentsip.algebra.dense import Array, largest, mm, nonzero_or_one
+from momentsip.algebra.dense import Array, mm
 from momentsip.local.discretization import Discretization
-from momentsip.local.interior import onto_finite_rows, onto_rows
+from momentsip.local.interior import onto_finite_rows
 from momentsip.local.multistart import Multistart
 from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
+from momentsip.methods.moment.auxiliary import ray_program, with_level
 from momentsip.methods.moment.faces import ExactRelaxation
 from momentsip.methods.moment.feasible import Effort, FeasibleSide
 from momentsip.methods.moment.readout import Readout
@@ -31,7 +32,7 @@ from momentsip.methods.moment.sites import BlockSites, Site
 from momentsip.methods.progress import Progress, Record
 from momentsip.reductions.intervals import subdivided
 from momentsip.reductions.program import LinearSIP
-from momentsip.reductions.scale import Conditioned, condition
+from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Outline
 from momentsip.verify.claims import IndexPoint
 from momentsip.verify.primal import Solution
@@ -106,40 +107,6 @@ class Attempt:
     face: tuple[ExactRelaxation, Recovery] | None = None
 
 
-def _with_level(sip: LinearSIP, scaled: Conditioned, rows_too: bool) -> LinearSIP:
-    """t is a new first unknown, and counts the same in every row once the rows are scaled."""
-
-    def widened(rows: Array) -> Array:
-        lengths = nonzero_or_one(largest(mm(rows, scaled.transform), 1))
-        return np.pad(rows / lengths[:, None], ((0, 0), (1, 0)))
-
-    inequalities, equalities = widened(sip.inequalities), widened(sip.equalities)
-    own = scaled.program.equalities
-    nearest = np.append(onto_rows(own, np.zeros(sip.count)), 1.0)
-    if rows_too and np.abs(mm(own, nearest)).max(initial=0) > 1e-13:  # they contradict each other
-        inequalities, equalities = (
-            np.vstack([inequalities, equalities, -equalities]),
-            equalities[:0],
-        )
-    cost = np.eye(1, sip.count + 2)[0]
-    inequalities = np.vstack([inequalities + rows_too * cost, cost + cost[::-1]])
-    pairs = zip(sip.blocks, scaled.program.blocks)
-    blocks = tuple(block.with_margin(other.scale / block.scale) for block, other in pairs)
-    return LinearSIP(cost, inequalities, equalities, blocks)
-
-
-def _ray_program(sip: LinearSIP) -> LinearSIP:
-    """The program without its constants, on the directions that lower the cost by one unit."""
-    drop = np.diag(np.append(np.ones(sip.count), 0.0))
-    blocks = tuple(b.transformed(drop) for b in sip.blocks)
-    cone = LinearSIP(sip.cost @ drop, sip.inequalities @ drop, sip.equalities @ drop, blocks)
-    scaled = condition(cone)
-    descent = np.append(cone.cost[:-1] / scaled.unit, 1.0)
-    return _with_level(
-        replace(cone, equalities=np.vstack([cone.equalities, descent])), scaled, False
-    )
-
-
 class Hierarchy(Strategy[Attempt, Round]):
     """The formulations have the same unknowns; later ones are built only if they are needed."""
 
@@ -190,11 +157,11 @@ class Hierarchy(Strategy[Attempt, Round]):
         plan, centre = node.plan, node.centre
         if node.task is Task.POINT:
             plan = replace(
-                plan, sip=_with_level(plan.sip, condition(plan.sip, centre, node.stretch), True)
+                plan, sip=with_level(plan.sip, condition(plan.sip, centre, node.stretch), True)
             )
             centre = None if centre is None else np.append(0.0, centre)
         elif node.task is Task.RAY:
-            plan = replace(plan, sip=_ray_program(plan.sip))
+            plan = replace(plan, sip=ray_program(plan.sip))
         return Round(
             plan, node.form.multistarts, self.settings, node.previous, node.stretch, centre
         )
@@ -240,7 +207,7 @@ class Hierarchy(Strategy[Attempt, Round]):
             self.progress.readout = readout
         return self.ledger.best
 
-    def _recover_point(self, node: Attempt, current: Round) -> None:
+    def _claim(self, node: Attempt, current: Round) -> None:
         before, identities = self.ledger.best, []
         if node.face is None:
             (recovery := self._recovery(node, current)).begin()
@@ -253,7 +220,7 @@ class Hierarchy(Strategy[Attempt, Round]):
         if (following := self._exact(node, recovery)) is not None:
             self._face = following, recovery
             return
-        recovery.heavy, recovery.side.search = node.form.heavy, not self._reduced
+        recovery.heavy, recovery.side.search = node.form.heavy, not (self._reduced or node.previous)
         recovery.finish()
         self._note_readout(recovery, before, [])
         node.form.heavy = recovery.heavy
@@ -270,7 +237,7 @@ class Hierarchy(Strategy[Attempt, Round]):
             dual = Discretization(self.ledger, scaled, sites, budget, self.always)
             dual.bound([], np.zeros(node.plan.sip.count))
         if node.task is not Task.RAY:
-            self._recover_point(node, current)
+            self._claim(node, current)
         elif not current.scaled.rank_in_doubt:
             side = FeasibleSide(current, self.ledger, auxiliary=True, ray=True)
             for trial in trials(current):
