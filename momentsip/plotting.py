@@ -190,36 +190,51 @@ def _scene_of(result: Solved, e: sp.Basic, over: Any) -> _Scene:
     model, free = result._model, e.free_symbols - set(result._model.variables)
     if over is not None and not isinstance(over, IndexSet):
         raise ModelError("over must be a set, such as an Interval or a Box.")
+    for atom in e.atoms(PolynomialVariable, PolynomialIntegral):
+        if atom.args[0] not in model.spaces:
+            raise ModelError(f"{atom} does not occur in this problem.")
     sets = [space.domain for space in model.spaces]
     sets += [model.constraints[i].index_set for i in model.for_all]
-    sets = [s for s in ([over] if over is not None else sets) if len(s.variables) <= 2]
-    sets = [s for s in sets if free <= set(s.variables)]
-    if not sets:
+
+    def fits(s: IndexSet) -> bool:
+        stated = {v for p in s.parts for c in p._conditions for v in c.slack.free_symbols}
+        return len(s.variables) <= 2 and (free | stated) <= {*s.variables, *model.variables}
+
+    if not (sets := [*filter(fits, sets if over is None else [over])]):
         raise ModelError(
-            f"{brief(e)} can be drawn only on a set in one or two variables that has all of "
-            "its own. Pass one as over=."
+            f"{brief(e)} can be drawn only on a set in one or two variables that has all of its "
+            "own, and no other symbols. Pass one as over=."
         )
     least = min(sets, key=lambda s: len(s.variables)).variables
     return _Scene(result, reduce(or_, (s for s in sets if s.variables == least)))
 
 
 def _draw_expression(scene: _Scene, e: Any, ax: Any) -> None:
-    """A graph, contours, or the region in which an inequality holds."""
+    """A graph or contours; for a relation, where it holds. Nothing is drawn outside the set."""
     own = conditions(e) if isinstance(e, sp.Rel) else []
     (low, high), label = scene.window(), _plain(brief(e))
     points = _grid(low, high, LINE_POINTS if len(low) == 1 else GRID_POINTS)
     values = np.min([scene.values(f, points) for f in [c.slack for c in own] or [e]], axis=0)
+    if (inside := scene.inside(points)).any():
+        values = np.where(inside, values, np.nan)
     ax.set(**{f"{axis}label": _plain(v) for axis, v in zip("xy", scene.variables)})
-    if len(low) == 1:
+    is_curve = any(c.equality for c in own)
+    if len(low) == 1 and not own:
         ax.plot(points[:, 0], values, label=label)
-        return
-    across, up = points.T.reshape(2, GRID_POINTS, GRID_POINTS)
-    grid = np.ma.masked_invalid(values.reshape(across.shape))
-    if not own:
-        ax.figure.colorbar(ax.contourf(across, up, grid, 14, cmap="Blues"), ax=ax, label=label)
-    elif grid.count() and grid.max() > 0:
-        (patch,) = ax.fill([], [], alpha=0.4, label=label)
-        ax.contourf(across, up, grid, [0, grid.max()], colors=[patch.get_facecolor()])
+    elif len(low) == 1:
+        holds = np.append(values[1:] * values[:-1] <= 0, False) if is_curve else values >= 0
+        ax.plot(points[:, 0], np.where(holds, 0, np.nan), "|", label=label)
+    else:
+        across, up = points.T.reshape(2, GRID_POINTS, GRID_POINTS)
+        grid = np.ma.masked_invalid(values.reshape(across.shape))
+        if not own:
+            shading = ax.contourf(across, up, grid, 14, cmap="Blues")
+            ax.figure.colorbar(shading, ax=ax, label=label)
+        elif is_curve and grid.count() and grid.min() < 0 < grid.max():
+            ax.contour(across, up, grid, [0], colors=ax.plot([], [], label=label)[0].get_color())
+        elif not is_curve and grid.count() and grid.max() > 0:
+            (patch,) = ax.fill([], [], alpha=0.4, label=label)
+            ax.contourf(across, up, grid, [0, grid.max()], colors=[patch.get_facecolor()])
 
 
 def _draw_constraints(result: Solved, scenes: list[_Scene], ax: Any) -> None:
@@ -241,10 +256,15 @@ def plot_result(result: Solved, what: Any = None, ax: Any = None, over: Any = No
     level. With "bounds", or when there is no such set or no point, it is the bounds against order.
     """
     model, is_own = result._model, ax is None
+    if not (is_own or hasattr(ax, "contourf")):
+        raise ModelError("ax must be one matplotlib Axes. A set to draw on is passed as over=.")
     if is_expression := isinstance(what, sp.Basic | sp.MatrixBase):
         result._point()
-        what = what if isinstance(what, sp.Rel) else read_expression(what, "What is drawn")
+        if not isinstance(what, sp.Ge | sp.Le | sp.Gt | sp.Lt | sp.Eq):
+            what = read_expression(what, "What is drawn")
         scenes = [_scene_of(result, what, over)]
+    elif over is not None:
+        raise ModelError("over= is for drawing an expression. A ForAll is drawn on its own set.")
     elif what is None or (isinstance(what, str) and what == "bounds"):
         chosen = [
             model.constraints[i] for i in model.for_all if what is None and result.x is not None

@@ -203,7 +203,7 @@ class RelaxationResult:
         set, they belong to the cleared constraint. Moments that a sparse relaxation lacks are
         zero. On an unbounded set they end at the slack's degree, where mass at infinity counts.
         """
-        found = self._readout().moments(self._relaxation._model, constraint)
+        found = self._readout().moments(self._relaxation._model, constraint, True)
         assert found is not None, "a relaxation divides no slack"
         return found
 

@@ -234,7 +234,10 @@ class Result(_Evaluable):
         return self._behind().gram(self._model, constraint)
 
     def moments(self, constraint: ForAll | None = None) -> MomentSequence:
-        """The moments behind the answer, as `RelaxationResult.moments` gives them."""
+        """The moments behind the answer, as `RelaxationResult.moments` gives them.
+
+        They belong to the constraint as it was stated, whatever denominators it has.
+        """
         if (found := self._behind().moments(self._model, constraint)) is not None:
             return found
         active, stated = self.active_set(constraint), self._model.position(constraint)

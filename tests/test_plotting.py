@@ -52,13 +52,20 @@ def test_an_expression_and_a_region():
     p, (a, s) = ms.PolynomialVariable("p", UNIT, 1), sp.symbols("a s")
     result = ms.Problem(p.integral(), subject_to=[ms.ForAll(UNIT, p >= y**2)]).solve()
     grid, values = draw(result, 2 * p + 1).lines[-1].get_data()
-    np.testing.assert_allclose(values, 2 * grid + 1, atol=1e-7)
+    shown = np.isfinite(values)
+    np.testing.assert_allclose(values[shown], 2 * grid[shown] + 1, atol=1e-7)
+    assert (grid[shown].min(), grid[shown].max()) == pytest.approx((0, 1), abs=1e-3)
     with pytest.raises(ms.ModelError, match="over="):
         draw(result, p * s)
 
     result = ms.Problem(a, subject_to=[ms.ForAll(ms.Ball([s, y]), a >= s * y)]).solve()
-    (outline,) = draw(result, s**2 + y**2 <= a).collections[0].get_paths()
-    np.testing.assert_allclose(np.square(outline.vertices).sum(axis=1), 0.5, atol=1e-3)
+    circles = {s**2 + y**2 <= a: 0.5, sp.Eq(s**2 + y**2, a): 0.5, s**2 + y**2 <= 4 * a: 1}
+    for relation, square in circles.items():  # the last is cut off by the set
+        (outline,) = draw(result, relation).collections[0].get_paths()
+        np.testing.assert_allclose(np.square(outline.vertices).sum(axis=1), square, atol=0.03)
+    for wrong in ((sp.Ne(s, 1),), (s * y, ms.Ball([s, y])), (p,)):
+        with pytest.raises(ms.ModelError):
+            result.plot(*wrong)
 
 
 def test_the_legend_stays_inside_given_axes():

@@ -60,6 +60,7 @@ def test_the_terms_add_up_to_the_slack(name):
     ("name", "integrals"),
     [
         ("a root", {1: 1, t: 1 / 3}),
+        ("a quotient", {1: 1, t: 1}),
         ("a half-line", {1: 1, t: 2, t**2: 4}),
         ("a line", {1: 1, t: 1, t**2: 1}),
         ("the plane", {1: 1, s: 5**-0.5, s * t: 0.4, t**2: 0.8}),

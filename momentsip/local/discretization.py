@@ -96,6 +96,7 @@ def solve_near(
 ) -> LinearSolution | None:
     """The linear program on these rows, posed in short steps from w."""
     point, lengths = np.append(w, 1.0), nonzero_or_one(np.abs(rows[:, :-1]).max(axis=1, initial=0))
+    lengths = np.maximum(lengths, 1e-100)
     moved = np.column_stack([rows[:, :-1], mm(rows, point) / LP_UNIT]) / lengths[:, None]
     radius = TRUST_RADIUS * max(1, np.abs(w).max(initial=0)) / LP_UNIT
     if (found := solve_lp(cost[:-1], moved[~free], moved[free], (-radius, radius), budget)) is None:
@@ -262,6 +263,8 @@ class Discretization:
             yield self._with_light_rows(*near, w, distance)
         short = [*(self.sites.exact(site, True) for site in sites), *self.always]
         yield (short, found[0]) if not any(counts) and (found := self._fitted(short, w)) else None
+        resting = [p._replace(at_rest=True) for p, k in zip(points, weights[: len(sites)]) if k]
+        yield (resting, found[0]) if (found := self._fitted(resting, w)) else None
         yield points, weights
 
     def bound(self, sites: Sequence[Site], w: Array, numerical: bool = False) -> None:

@@ -22,11 +22,16 @@ from momentsip.verify.nodes import Node
 
 
 class IndexPoint(NamedTuple):
-    """A point in or just beside a constraint's set; for a matrix M, also a vector v for v'Mv."""
+    """A point in or just beside a constraint's set; for a matrix M, also a vector v for v'Mv.
+
+    One `at_rest` lies beside a common zero of what multiplies the unknown polynomials: an
+    equilibrium, in control. They then drop out of its row exactly, though it may be irrational.
+    """
 
     constraint: Constraint
     point: tuple[Rational, ...]
     vector: tuple[Rational, ...] = ()
+    at_rest: bool = False
 
 
 @dataclass(frozen=True, eq=False)

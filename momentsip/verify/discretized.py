@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -72,8 +72,8 @@ class Discretized:
         return rows, np.array([f.equality for f in formulas], bool)
 
     @cached_property
-    def _implied(self) -> list[int]:
-        """The unknowns whose columns are combinations of the others', in all rows and the cost."""
+    def _coefficients(self) -> list[list[Rational]]:
+        """Rows that span those of all index points; none if they are not rational, or too long."""
         layout, table = self.statement.layout, list[list[Rational]]()
         for c in self.statement.constraints if layout.count <= MAX_COLUMNS else ():
             for piece in self.primal.pieces(c):
@@ -85,21 +85,40 @@ class Discretized:
                     for m, value in p.terms.items():
                         terms[cell, function, m][j] = value  # type: ignore[call-overload]
                 table += terms.values()
-        if not table:
-            return []
-        for row in (*self.finite[0], self.cost):  # no ball may take part in a combination
+        return table
+
+    def _pivots(self, finite: Iterable[Array]) -> set[int]:
+        """Unknowns whose columns span all others, on the index sets and in these rows."""
+        table = list(self._coefficients)
+        for row in finite:  # no ball may take part in a combination
             table.append([v if is_exact(v) else 0 for v in row])
             table += np.eye(len(row), dtype=int)[[not is_exact(v) for v in row]].tolist()
         echelon, rank = fmpq_mat([row[:-1] for row in table]).rref()
-        pivots = (next(j for j, v in enumerate(row) if v) for row in echelon.tolist()[:rank])
-        return sorted(set(range(layout.count)).difference(pivots))
+        return {next(j for j, v in enumerate(row) if v) for row in echelon.tolist()[:rank]}
 
-    def _compute(self, c: Constraint, points: list[IndexPoint]) -> None:
+    @cached_property
+    def _implied(self) -> list[int]:
+        """The unknowns whose columns are combinations of the others', in all rows and the cost."""
+        if not self._coefficients:
+            return []
+        return sorted(set(range(self.statement.count)) - self._pivots([*self.finite[0], self.cost]))
+
+    def _is_beyond(self, cost: Array, weights: Array) -> bool:
+        """Whether the cost sees a direction that no weighted row does, however faintly."""
+        finite, free = self.finite
+        used = finite[free | (weights[len(weights) - len(finite) :] > 0)]
+        return bool(self._coefficients) and self._pivots([*used, cost]) != self._pivots(used)
+
+    def _compute(self, c: Constraint, at_rest: bool, points: list[IndexPoint]) -> None:
         parser, layout = self.statement.parser(c.index), self.statement.layout
         if c not in self._slacks:
             read = {cell: Formula.read(parser, e) for cell, e in c.cells.items()}
             self._slacks[c] = {cell: AffineSlack(f, c.index, layout) for cell, f in read.items()}
         sets = [[Formula.read(parser, k.slack, k.equality) for k in own] for own in c.sets]
+        if at_rest:
+            if not (zero := [f for s in self._slacks[c].values() for f in s.factors.values()]):
+                return
+            sets = [[*own, *zero] for own in sets]
         places, true = {s: j for j, s in enumerate(c.index)}, {}
         explicit = max((s.formula.poly.degree for s in self._slacks[c].values()), default=0)
         degree = explicit + max((space.degree for space in layout.spaces), default=0)
@@ -132,7 +151,7 @@ class Discretized:
                 np.full((len(points), layout.count + 1), fmpq(0), object),
             )
             for (i, j), slack in self._slacks[c].items():
-                rows = slack.rows(list(true.values()))[chosen]
+                rows = slack.rows(list(true.values()), at_rest)[chosen]
                 if c.size:
                     rows *= np.array([[p.vector[i] * p.vector[j] * (1 + (i != j))] for p in points])
                 total = total + rows if c.size else rows
@@ -147,11 +166,11 @@ class Discretized:
         missing = defaultdict(list)
         for point in dict.fromkeys(points):
             if point not in self._rows:
-                missing[point.constraint].append(point)
-        for c, own in missing.items():
+                missing[point.constraint, point.at_rest].append(point)
+        for (c, at_rest), own in missing.items():
             self._rows.update(dict.fromkeys(own))
             if c in self.statement.constraints:
-                self._compute(c, own)
+                self._compute(c, at_rest, own)
         return [found and found[0] for found in map(self._rows.__getitem__, points)]
 
     def bound(self, claim: Multipliers) -> Lower:
@@ -171,7 +190,8 @@ class Discretized:
             bound: Number | None = duals.dual_bound(rows, free, cost, weights)
             if bound is None and len(self.cost) > FEW and self._implied:
                 bound = duals.dual_bound(rows, free, cost, weights, self._implied)
-            if bound is None and claim.numerical and claim.points and self._is_bounded(claim):
+            doubtful = bound is None and claim.numerical and self._is_bounded(claim)
+            if doubtful and not self._is_beyond(cost, weights):
                 bound = numerical.dual_bound(rows, free, cost, weights)
                 doubts.append(numerical.NO_BASIS)
             if bound is None or (claim.farkas and not bound > 0):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from flint import arb, ctx, fmpq
 
 from momentsip.algebra.balls import Number, ball, is_exact, nearest, precision
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Monomial, powers
+from momentsip.algebra.exact import Monomial, Poly, powers
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.parse import number, whole
 from momentsip.model.atoms import Applied, PolynomialIntegral, PolynomialVariable, Space
@@ -195,6 +196,18 @@ class AffineSlack:
         ]
         self.monomials = list({m: None for own in self.terms.values() for m in own})
 
+    @cached_property
+    def factors(self) -> dict[Any, Formula]:
+        """What multiplies each unknown polynomial's atom, as an equation, if exact and variable."""
+        own = {
+            e: Poly(t)
+            for e, t in self.terms.items()
+            if isinstance(e, PolynomialVariable) and all(map(is_exact, t.values()))
+        }
+        return {
+            e: Formula(p, True, Poly(), self.formula.generators) for e, p in own.items() if p.degree
+        }
+
     def evaluate_functions(self, at: Values) -> None:
         """Raises `Undefined` if the slack is not defined at the point."""
         for e in self._functions:
@@ -217,12 +230,17 @@ class AffineSlack:
                 table[i] = table[i] * factor if k else factor
         return table
 
-    def rows(self, points: list[Values]) -> Array:
-        """Numbers (N, m + 1) whose product with (x, 1) is the slack at each point."""
+    def rows(self, points: list[Values], at_rest: bool = False) -> Array:
+        """Numbers (N, m + 1) whose product with (x, 1) is the slack at each point.
+
+        At points that are `at_rest`, the `factors` are zero.
+        """
         layout, table = self.layout, self._monomials(points)
         rows = np.full((len(points), layout.count + 1), fmpq(0), object)
         place = {m: i for i, m in enumerate(self.monomials)}
         for unknown, terms in self.terms.items():
+            if at_rest and unknown in self.factors:
+                continue
             factor = np.array([*terms.values()], object) @ table[[place[m] for m in terms]]
             if unknown in layout.columns:
                 rows[:, layout.columns[unknown]] += factor

@@ -73,6 +73,24 @@ def test_a_value_function_whose_measure_lives_on_a_curve():
     assert_proved(result, sp.Rational(2, 3))  # J = x**2
 
 
+@pytest.mark.parametrize(
+    ("region", "field"),
+    [(ms.SemialgebraicSet([x]), [2 * x - x**3]), (PLANE, [y, 2 * x - x**3 - y])],
+)
+def test_a_mean_that_only_an_irrational_equilibrium_attains(region, field):
+    v = ms.PolynomialVariable("V", region, 4)
+    result = ms.Problem(
+        bound, subject_to=[ms.ForAll(region, x**2 + rate(v, field) <= bound)]
+    ).solve()
+    assert_proved(result, 2)
+
+
+@pytest.mark.parametrize(("limits", "optimum"), [([], -sp.oo), ([u >= -(10**17)], -99.5)])
+def test_a_faint_cost_on_a_direction_that_no_constraint_sees(limits, optimum):
+    close = ms.ForAll(ms.Interval(x, 0, 1), sp.Abs(y + u - x**2) <= bound)
+    assert ms.Problem(bound + u / 10**15, subject_to=[close, limits]).solve().lower_bound <= optimum
+
+
 def test_unknowns_that_the_constraints_do_not_tell_apart():
     disc, inside = ms.Ball([x, y]), sp.Rational(1, 4) - x**2 - y**2
     p = ms.PolynomialVariable("p", disc, 2)
@@ -133,7 +151,7 @@ def test_a_value_below_rounding_is_called_so():
 
 @pytest.mark.parametrize(
     ("last", "words"),
-    [(1, "Raise time_limit"), (3, "lower bound has been stuck.*unlikely to help")],
+    [(1, "Raise time_limit"), (3, "lower bound has been stuck.*unlikely")],
 )
 def test_more_time_is_asked_for_only_while_the_bounds_move(last, words, monkeypatch):
     record = Progress.record

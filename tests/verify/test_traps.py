@@ -114,10 +114,12 @@ def test_a_final_status_that_is_true(name):
 
 @pytest.mark.parametrize("name", OPEN)
 def test_bounds_that_are_true(name):
+    """They are so wherever the clock stops the solve."""
     objective, constraints, optimum = OPEN[name]
     method = ms.Exchange(rounds=10) if "exp" in name or "root" in name else "auto"
     assert_true_bounds(
-        ms.Problem(objective, subject_to=constraints).solve(method, max_order=2), optimum
+        ms.Problem(objective, subject_to=constraints).solve(method, max_order=2, time_limit=4),
+        optimum,
     )
 
 

@@ -362,8 +362,12 @@ class Hierarchy(Strategy[Attempt, Round]):
         return None
 
     def subdivide(self, node: Attempt, current: Round) -> list[Attempt] | None:
+        # A value that the other bound confirms shows that range is not what withholds a point.
+        guess, ledger = self.progress.estimate, self.ledger
+        is_right = guess and abs(guess.value - ledger.lower) < ledger.allowance(guess.value)
+        most = 1 if is_right and ledger.best is None and node.plan.sip.cost.any() else SUBDIVISIONS
         for k, form in enumerate(self.forms if node.order == self.orders[0] else ()):
-            if form.subdivisions < SUBDIVISIONS and (finer := subdivided(form.sip, form.focus)):
+            if form.subdivisions < most and (finer := subdivided(form.sip, form.focus)):
                 self.forms[k] = Formulation(finer, form.subdivisions + 1)
                 return self.stage(self.forms[k], node.order)
         return None

@@ -149,7 +149,11 @@ class Measure:
     @property
     def is_plain(self) -> bool:
         own = tuple(map(Poly.variable, range(self.piece.region.n)))
-        return self.piece.coordinates == own and not (self.piece.denominator.degree or self.power)
+        return (
+            self.piece.coordinates == own
+            and self.piece.factor == ONE
+            and not (self.power or self.piece.denominator.degree)
+        )
 
     def _weights(self) -> list[Poly]:
         """For each degree k, what multiplies the numerators of the user's monomials."""
@@ -157,7 +161,8 @@ class Measure:
         if not piece.denominator.degree:
             squares = (Poly.variable(j) ** 2 for j in range(piece.region.n))
             norm = self.frame.inverse.pull(Poly.sum([ONE, *squares])) if self.power else ONE
-            return [norm**self.power] * (1 + (self.degree - 2 * self.power) // top)
+            weight = norm**self.power * piece.factor
+            return [weight] * max(1, 1 + (self.degree - weight.degree) // top)
         found = [piece.factor]
         while (rest := found[-1].divided(piece.denominator)) is not None:
             found.append(rest)
@@ -240,12 +245,22 @@ class Readout:
             before = sp.Or(before, where, evaluate=False)
         return out
 
-    def moments(self, model: Model, constraint: Any) -> MomentSequence | None:
-        """None if a factor was divided out of the slack."""
+    def moments(
+        self, model: Model, constraint: Any, cleared: bool = False
+    ) -> MomentSequence | None:
+        """None if a constraint was divided by a factor or, on a bounded set, multiplied by one.
+
+        If `cleared`, those on a bounded set belong to the constraint without its denominators.
+        """
         source, index = self._find(model, constraint)
         parts = self.measures.get(source, [])
         if not parts or any(part.piece.divisor.degree for part in parts):
             return None
+        bounded = not any(part.piece.denominator.degree for part in parts)
+        if bounded and source >= 0 and not cleared and any(p.piece.factor.degree for p in parts):
+            return None
+        if cleared and bounded:
+            parts = [replace(part, piece=replace(part.piece, factor=ONE)) for part in parts]
         if (first := parts[0]).is_plain and len(parts) == 1:
             own = index, first.degree, first.frame, first.functional, first.step
             return MomentSequence._on_frame(*own)
