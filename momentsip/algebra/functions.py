@@ -77,6 +77,17 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
 }
 
 
+def compiled(e: sp.Expr, t: sp.Symbol) -> Callable[[Any], Any]:
+    """An elementary expression in one symbol, for many quick calls."""
+    if e == t:
+        return lambda value: value
+    if e.is_number:
+        constant = float(e)
+        return lambda value: constant
+    outer, inner = _NUMERIC[e.func], [compiled(a, t) for a in e.args]
+    return lambda value: outer(*(f(value) for f in inner))
+
+
 def _one_by_one(e: sp.Expr, values: Mapping[sp.Symbol, Array], count: int, check: Check) -> Array:
     """The slow path, for functions that only SymPy knows."""
     out = np.empty(count)

@@ -23,6 +23,8 @@ IRRATIONAL_DIGITS = 60  # of a constant that has no enclosure, and is left to Sy
 GUARD_BITS = 16  # so many of their last bits are not trusted
 _ZERO = Poly()
 
+Reading = tuple[Poly, Poly]  # a polynomial, and the most by which each coefficient is off
+
 
 def number(value: sp.Expr) -> Rational:
     """A real SymPy constant as a rational: exactly, unless it is irrational.
@@ -122,22 +124,22 @@ class Parser:
 
     def radius(self, e: sp.Expr) -> Poly:
         """The most by which each coefficient of the polynomial for e is off."""
-        return self._read(e)[1]
+        return self.read(e)[1]
 
-    def _read(self, e: sp.Expr) -> tuple[Poly, Poly]:
+    def read(self, e: sp.Expr) -> Reading:
         p = self(e)
         return p, self._radii.get(e, _ZERO) if self._radii and not e.is_Number else _ZERO
 
-    def _walk(self, e: sp.Expr) -> tuple[Poly, Poly]:
+    def _walk(self, e: sp.Expr) -> Reading:
         if e.is_Add:
-            middles, radii = zip(*map(self._read, e.args))
+            middles, radii = zip(*map(self.read, e.args))
             return Poly.sum(middles), Poly.sum(radii) if self._radii else _ZERO
         if e.is_Mul:
-            return reduce(_product, map(self._read, e.args))
+            return reduce(product, map(self.read, e.args))
         if isinstance(e, sp.UnevaluatedExpr):
-            return self._read(e.args[0])
+            return self.read(e.args[0])
         if isinstance(e, sp.re | sp.im | sp.conjugate) and _is_real(e.args[0]):
-            return (_ZERO, _ZERO) if isinstance(e, sp.im) else self._read(e.args[0])
+            return (_ZERO, _ZERO) if isinstance(e, sp.im) else self.read(e.args[0])
         k = whole(e.exp) if e.is_Pow else None
         if e.is_number:
             if k is not None and e.base.is_Number and (k >= 0 or e.base):
@@ -147,7 +149,7 @@ class Parser:
             middle, error = found or _evaluated(e)
             return Poly.constant(middle), Poly.constant(error)
         if k is not None and k != -1:
-            base, radius = self._read(e.base if k >= 0 else sp.Pow(e.base, -1, evaluate=False))
+            base, radius = self.read(e.base if k >= 0 else sp.Pow(e.base, -1, evaluate=False))
             if radius and k:  # the mean value theorem
                 radius = radius * (base.majorant() + radius) ** (abs(k) - 1) * abs(k)
             return base ** abs(k), radius
@@ -155,7 +157,7 @@ class Parser:
         return Poly.variable(len(self.generators) - 1), _ZERO
 
 
-def _product(left: tuple[Poly, Poly], right: tuple[Poly, Poly]) -> tuple[Poly, Poly]:
+def product(left: Reading, right: Reading) -> Reading:
     (a, r), (b, s) = left, right
     return a * b, r * (b.majorant() + s) + a.majorant() * s if r or s else _ZERO
 

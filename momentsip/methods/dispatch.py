@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -99,8 +100,12 @@ def run(method: Any, progress: Progress, enclose: Enclose) -> None:
     """A method object has `_run(progress, enclose)`, and submits what it finds to the ledger.
 
     "auto" is the moment method wherever the model is linear or convex, and otherwise exchange.
+    Both may branch, unless an option asks for particular relaxations.
     """
-    method, automatic = read_method(method)
+    (method, automatic), settings = read_method(method), progress.settings
+    asked = settings.order, settings.max_order, settings.solver, settings.sparsity
+    if asked == (None, None, "native", "auto") and (automatic or isinstance(method, Exchange)):
+        progress.settings = replace(settings, branches=True)
     if (obstacle := _attempt(method, progress, enclose)) is None:
         return
     if not automatic:

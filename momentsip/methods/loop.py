@@ -48,13 +48,18 @@ class Strategy(Generic[Node, Solution]):
     def satisfied(self) -> bool:
         return self.progress.finished
 
+    @property
+    def paused(self) -> bool:
+        """Whether to stop between two nodes. A later `run` goes on from there."""
+        return False
+
     def _push(self, nodes: Iterable[Node], move: str) -> None:
         for node in nodes:
             heapq.heappush(self.open, (self.priority(node), next(self._tickets), node, move))
 
     def run(self, roots: Iterable[Node]) -> None:
         self._push(roots, "")
-        while self.open and not self.satisfied:
+        while self.open and not (self.satisfied or self.paused):
             self.settings.budget.check()
             _, _, node, reason = heapq.heappop(self.open)
             solution = self.relax(node)

@@ -19,6 +19,8 @@ from momentsip.verify.ledger import Ledger
 from momentsip.verify.ledger import Status as Status  # stored results name it here
 
 INTERRUPTED = "Interrupted by Ctrl-C; this is the best result so far."
+BRANCHING = "branch and bound"  # the solver in its records
+TICK = 1.0  # seconds between the lines that a long step prints
 MOVED = 0.1, 1e-4  # a bound has moved by this share of the gap or, if that is infinite, of itself
 ACCURATE = 1e-6  # a residual below this is as good as any, for an estimate
 
@@ -30,14 +32,14 @@ class Record:
     Attributes
     ----------
     order
-        The relaxation order, the round, or the number of knots.
+        The relaxation order, the round, or the number of knots; 0 for branch and bound.
     bound
         Its value in the user's sense and units, as the solver reported it: not a checked bound.
     ranks, flat
         Ranks of the moment matrices of orders 0, 1, ..., summed over the index sets, and whether
         flat truncation held on all of them.
     solver, iterations, seconds
-        Who solved it and at what cost, recovery included.
+        Who solved it and at what cost, recovery included. A tree's iterations are its nodes.
     representation
         What the cost model chose: basis, sparsity and factorization.
     lower_bound, upper_bound
@@ -72,6 +74,7 @@ class Settings:
     homogenize: bool = True
     products: int | None = None
     rigorous: bool = False
+    branches: bool = False  # whether spatial branch and bound may take part
     work: float | None = None  # flops above which no further relaxation is started
 
 
@@ -106,7 +109,8 @@ class Progress:
         self.readout: Callable[[], Any] | None = None  # of the relaxation behind the answer
         self.reason = ""  # why it stopped short
         self.notes: list[str] = []
-        self._clock = settings.budget.elapsed
+        self._clock = self._ticked = settings.budget.elapsed
+        self._header = _HEADER + "\n"
 
     def subproblem(
         self, problem: Statement, settings: Settings, scale: float | None = None
@@ -152,30 +156,34 @@ class Progress:
         if math.isfinite(value) and (known is None or residual <= max(ACCURATE, known.residual)):
             self.estimate = Guess(value, x, residual)
 
+    @property
+    def relaxations(self) -> list[Record]:
+        return [record for record in self.history if record.solver != BRANCHING]
+
     def _still_since(self, side: int) -> int:
         """The order since which the user's lower (0) or upper (1) bound has hardly moved."""
         now = self.bounds()
         gap, size = now[1] - now[0], max(abs(now[side]), self.ledger.scale)
         near = MOVED[0] * gap if math.isfinite(gap) else MOVED[1] * size
-        for record in self.history:
+        for record in self.relaxations:
             then = (record.lower_bound, record.upper_bound)[side]
             if then == now[side] or (math.isfinite(then) and abs(then - now[side]) <= near):
                 return record.order
-        return self.history[-1].order
+        return self.relaxations[-1].order
 
     @property
     def is_stuck(self) -> bool:
         """Whether neither bound has moved for two orders, and for half of all that were solved."""
-        if not self.history:
+        if not self.history or self.history[-1].solver == BRANCHING:
             return False
-        first, last = self.history[0].order, max(record.order for record in self.history)
+        first, last = self.relaxations[0].order, max(record.order for record in self.relaxations)
         return last - max(map(self._still_since, (0, 1))) >= max(2, (last - first) / 2)
 
     def what_is_stuck(self) -> str:
         """Each bound that is missing, or that lags behind and has stopped moving."""
-        if not self.history:
+        if not self.history or self.history[-1].solver == BRANCHING:
             return ""
-        out, last, bounds = [], max(record.order for record in self.history), self.bounds()
+        out, last, bounds = [], max(record.order for record in self.relaxations), self.bounds()
         guess = self.sign * self.estimate.value if self.estimate else math.nan
         for side, (name, bound) in enumerate(zip(("lower", "upper"), bounds)):
             feasible_side, since = side == (self.sign > 0), self._still_since(side)
@@ -189,24 +197,30 @@ class Progress:
         if text not in self.notes:
             self.notes.append(text)
 
+    def _completed(self, record: Record) -> Record:
+        seconds, (low, high) = self.settings.budget.elapsed - self._clock, self.bounds()
+        own = {"seconds": seconds, "lower_bound": low, "upper_bound": high}
+        return replace(record, bound=self.sign * record.bound, **own)  # type: ignore[arg-type]
+
+    def _print(self, r: Record) -> None:
+        numbers = (f"{value:.10g}" for value in (r.bound, r.lower_bound, r.upper_bound))
+        flat, method = "yes" if r.flat else "no", f"{r.solver}: {r.representation}"
+        method += f" ({r.move})" * bool(r.move)
+        row = _ROW.format(r.order, *numbers, flat, r.iterations, f"{r.seconds:.2f}", method)
+        print(self._header + row, flush=True)
+        self._header, self._ticked = "", self.settings.budget.elapsed
+
     def record(self, record: Record) -> None:
         """Add to the history. The record's `bound` is in the minimizing sense."""
-        now, (low, high) = self.settings.budget.elapsed, self.bounds()
-        r = replace(
-            record,
-            bound=self.sign * record.bound,
-            seconds=now - self._clock,
-            lower_bound=low,
-            upper_bound=high,
-        )
-        self._clock = now
-        self.history.append(r)
+        self.history.append(done := self._completed(record))
+        self._clock += done.seconds
         if self.verbose:
-            numbers = (f"{value:.10g}" for value in (r.bound, low, high))
-            flat, method = "yes" if r.flat else "no", f"{r.solver}: {r.representation}"
-            method += f" ({r.move})" * bool(r.move)
-            row = _ROW.format(r.order, *numbers, flat, r.iterations, f"{r.seconds:.2f}", method)
-            print(row if len(self.history) > 1 else f"{_HEADER}\n{row}", flush=True)
+            self._print(done)
+
+    def tick(self, record: Callable[[], Record]) -> None:
+        """Print the state of a long step now and then. The history does not keep it."""
+        if self.verbose and self.settings.budget.elapsed - self._ticked >= TICK:
+            self._print(self._completed(record()))
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

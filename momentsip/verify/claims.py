@@ -19,6 +19,9 @@ from momentsip.verify.goals import Certificate
 from momentsip.verify.gram import Putinar
 from momentsip.verify.linearization import Linearization
 from momentsip.verify.nodes import Node
+from momentsip.verify.spatial.cell import Cell
+from momentsip.verify.spatial.cuts import Request
+from momentsip.verify.spatial.graph import Graph
 
 
 class IndexPoint(NamedTuple):
@@ -173,6 +176,48 @@ class Restrict:
 
 
 @dataclass(frozen=True, eq=False)
+class Narrow:
+    """Tighten a cell by propagation, for the points with an objective of at most `level`."""
+
+    cell: Cell
+    level: float
+
+
+@dataclass(frozen=True, eq=False)
+class Strengthen:
+    """Add the requested cuts to a cell, which keeps those of a mask, or all."""
+
+    cell: Cell
+    requests: Sequence[Request]
+    keep: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """Weights on a cell's rows. One set bounds the objective; several tighten or empty the box."""
+
+    cell: Cell
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Bisect:
+    """Split a cell at a value of one column; with None, by the factors of a product that is 0."""
+
+    cell: Cell
+    column: int
+    at: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """A for-all constraint at one point of its set becomes a row of a graph."""
+
+    graph: Graph
+    place: IndexPoint
+
+
+@dataclass(frozen=True, eq=False)
 class Lemma:
     """The node's problem is the subproblem of another ledger, whose bounds it takes."""
 
@@ -191,5 +236,10 @@ Claim = (
     | Split
     | Cut
     | Restrict
+    | Narrow
+    | Strengthen
+    | Duals
+    | Bisect
+    | Instance
     | Lemma
 )

@@ -13,6 +13,8 @@ from enum import StrEnum
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from momentsip.algebra.balls import BITS, precision
 from momentsip.algebra.exact import Poly, Rational, to_float
 from momentsip.model.exact import Statement
@@ -24,6 +26,9 @@ from momentsip.verify.discretized import Discretized
 from momentsip.verify.lemmas import Lemmas
 from momentsip.verify.nodes import Lower, Node
 from momentsip.verify.primal import Primal, Refused, Solution
+from momentsip.verify.spatial.cell import Cell
+from momentsip.verify.spatial.graph import Graph
+from momentsip.verify.spatial.reading import add_instance, read_graph
 from momentsip.verify.taylor import Undefined
 
 PROVED, NUMERICAL, NONE = "proved", "numerical", "none"
@@ -98,6 +103,7 @@ class Ledger:
         self.lemmas, self.tol, self._scale, self.rigorous = lemmas, tol, scale, rigorous
         self.root, self._relaxed = Node(None, []), False
         self._best: dict[bool, Solution] = {}  # by whether it is proved
+        self._graphs: dict[Graph, Statement] = {}
         self._accepted: set[Solution] = set()
         self._rivals: list[Solution] = []
         self._descent: str | None = None  # once a ray or a curve holds: any doubt about it
@@ -135,10 +141,19 @@ class Ledger:
             node.doubt = node.doubt or self.lifted.doubt
         return self.root.cover(nodes)
 
+    def cell(self) -> Cell:
+        """A new cell that covers the problem. Raises `NoEnclosure` if that is not factorable."""
+        with precision(BITS):
+            graph = read_graph(self.lifted.statement)
+        cell, self._graphs[graph] = Cell.whole(graph), self.lifted.statement
+        cell.doubt = self.lifted.doubt
+        self.root.cover([cell])
+        return cell
+
     def submit(self, claim: Claim) -> Outcome:
         """Check a claim, and keep what it shows."""
         try:
-            with precision(BITS):
+            with precision(BITS), np.errstate(all="ignore"):
                 return self._check(claim)
         except Violated as failure:
             return Outcome(False, counterexample=failure.point)
@@ -152,6 +167,16 @@ class Ledger:
         if self.rigorous and self._misread:
             raise Refused
         match claim:
+            case claims.Narrow():
+                claim.cell.narrow(claim.level)
+            case claims.Strengthen():
+                claim.cell.strengthen(claim.requests, claim.keep)
+            case claims.Duals():
+                (claim.cell.bound if claim.weights.ndim == 1 else claim.cell.combine)(claim.weights)
+            case claims.Bisect():
+                return Outcome(True, nodes=claim.cell.split(claim.column, claim.at))
+            case claims.Instance():
+                add_instance(claim.graph, self._graphs[claim.graph], *claim.place[:3])
             case claims.Point():
                 return self._keep(self.verifier.primal.point(claim, self.scale))
             case claims.Multipliers():

@@ -4,23 +4,31 @@ Newton's method, in rationals, takes the point a little inside the inequalities 
 equations. That is only a guess. What counts is the last step: the equations are solved exactly if
 they are linear, and otherwise Krawczyk's test shows that a small box holds a solution. Every
 inequality must then hold on that whole box.
+
+Krawczyk's test needs independent equations. Those of mixing problems are dependent, but only on
+their solutions. They are bilinear, so one factor of each product is fixed, and the rest is linear.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
 
+import networkx as nx
 import numpy as np
-from flint import arb, arb_mat, fmpq_mat
+from flint import arb, arb_mat, fmpq, fmpq_mat
 
 from momentsip.algebra.balls import Number, float_above, float_below, is_exact, is_zero, nearest
 from momentsip.algebra.dense import Array, independent_columns, nonzero_or_one, shortest_step
-from momentsip.algebra.exact import Rational, rational
+from momentsip.algebra.exact import Poly, Rational, rational
 from momentsip.model.exact import Formula
 from momentsip.verify.taylor import NoEnclosure, Undefined
 from momentsip.verify.values import Values
 
 STEPS = 25  # beside a singular equation, Newton's method only halves the error
+PATIENCE = 4  # steps, in which it must do that at least once
 DEPTH = 0.1  # of the distance by which the point was outside: how far inside it is taken
 SOLVED = 1e-10  # of that depth: the distance from the equations that is left to the last step
 
@@ -84,9 +92,54 @@ def _solved(equations: list[Formula], point: Point, frozen: set[int], at: At) ->
     return out if all(abs(v) < radius for v in image.entries()) and not box.doubt else None
 
 
+def _with_values(conditions: Sequence[Formula], values: dict[int, Rational]) -> list[Formula]:
+    """With some coordinates put in, and without the conditions that this makes 0 = 0."""
+    images, sizes = ({j: Poly.constant(f(v)) for j, v in values.items()} for f in (fmpq, abs))
+    own = (
+        replace(c, poly=c.poly.substitute(images), radius=c.radius.substitute(sizes))
+        if values.keys() & (c.poly.variables | c.radius.variables)
+        else c
+        for c in conditions
+    )
+    return [c for c in own if c.poly or c.radius]
+
+
+def _covers(equations: list[Formula]) -> Iterator[set[int]]:
+    """Sets of variables that leave the equations linear once they are fixed."""
+    pairs = {pair for e in equations for m in e.poly.terms for pair in combinations(m, 2)}
+    held = [e.poly.variables for e in equations]
+
+    def rank(side: set[int]) -> tuple[bool, int]:
+        """Shares, which have equations of their own, make the best cover; then few variables."""
+        return not any(own <= side for own in held), len(side)
+
+    for flip in (1, -1):
+        cover, left = set(), sorted(pairs)
+        while left:  # one whole side of each bipartite component
+            graph = nx.Graph(left)
+            own = graph.subgraph(nx.node_connected_component(graph, left[0][0]))
+            sides = nx.bipartite.sets(own) if nx.is_bipartite(own) else [{max(own, key=own.degree)}]
+            cover |= sorted(sides, key=rank)[::flip][0]
+            left = [pair for pair in left if cover.isdisjoint(pair)]
+        yield cover
+
+
+def _by_blocks(equations: list[Formula], point: Point, frozen: set[int], at: At) -> Iterator[Point]:
+    """Solve the equations within a cover, and then the others, which have become linear."""
+    if any(e.radius or max(e.poly.variables, default=0) >= len(point) for e in equations):
+        return
+    for cover in _covers(equations):
+        first = [e for e in equations if e.poly.variables <= cover]
+        found = _solved(first, point, frozen, at) if first else point
+        if found and all(map(is_exact, found)):
+            rest = _with_values(equations, {j: found[j] for j in cover})
+            if found := _solved(rest, found, frozen | cover, at) if rest else found:
+                yield found
+
+
 def _newton(conditions: Sequence[Formula], point: Point, frozen: set[int], at: At) -> Point | None:
     active: dict[int, bool] = {}  # the conditions that have mattered, and which are equations
-    depth = 0.0
+    depth, distances = 0.0, list[float]()
     for _ in range(STEPS):
         here = at(point)
         values = [*map(here.of, conditions)]
@@ -102,11 +155,15 @@ def _newton(conditions: Sequence[Formula], point: Point, frozen: set[int], at: A
         lengths, equality = np.linalg.norm(jacobian, axis=1), np.array([*active.values()])
         misses = [abs(v) if e else -v for v, e in zip(own, equality)]
         distance = max(np.array([*map(float_above, misses)]) / nonzero_or_one(lengths))
+        distances.append(distance)
+        if not distance <= min(distances[:-PATIENCE], default=math.inf) / 2:
+            return None
         depth = depth or DEPTH * distance
         linear = all(conditions[k].poly.degree == 1 and is_exact(values[k]) for k in failing)
         if all(active[k] for k in failing) and (linear or distance <= SOLVED * depth + 1e-45):
-            found = _solved([conditions[k] for k in active if active[k]], point, frozen, at)
-            if found is None:
+            equations = [conditions[k] for k in active if active[k]]
+            found = _solved(equations, point, frozen, at)
+            if (found := found or next(_by_blocks(equations, point, frozen, at), None)) is None:
                 return None
             box = at(found)
             solved = all(map(is_exact, found))
@@ -129,6 +186,13 @@ def _newton(conditions: Sequence[Formula], point: Point, frozen: set[int], at: A
     return None
 
 
+def _pinned(conditions: Sequence[Formula], start: Sequence[Rational]) -> dict[int, Rational]:
+    """The coordinates that an equation of their own holds where they are."""
+    own = (c.poly for c in conditions if c.equality and not c.radius and len(c.poly.terms) <= 2)
+    single = ((min(p.variables), p) for p in own if p.degree == 1 == len(p.variables))
+    return {j: start[j] for j, p in single if j < len(start) and not p(start)}
+
+
 def true_point(conditions: Sequence[Formula], start: Sequence[Rational], at: At) -> Point | None:
     """Coordinates, exact or balls, among which is a point that satisfies the conditions."""
     try:
@@ -138,10 +202,15 @@ def true_point(conditions: Sequence[Formula], start: Sequence[Rational], at: At)
             return None
         if all(map(_holds, conditions, values)):
             return list(start)
+        pinned = _pinned(conditions, start)
+        conditions = _with_values(conditions, pinned)
+        values = [*map(here.of, conditions)] if pinned else values
         # An equation that holds exactly may be singular, so its variables first stay as they are.
         met = (c for c, v in zip(conditions, values) if c.equality and is_zero(v))
         frozen = {v for c in met if c.poly.degree > 1 for v in c.poly.variables if v < len(start)}
-        found = _newton(conditions, list(start), frozen, at)
-        return _newton(conditions, list(start), set(), at) if frozen and not found else found
+        found = _newton(conditions, list(start), frozen | pinned.keys(), at)
+        if found or frozen <= pinned.keys():
+            return found
+        return _newton(conditions, list(start), set(pinned), at)
     except (Undefined, NoEnclosure, ZeroDivisionError):
         return None

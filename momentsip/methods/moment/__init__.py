@@ -15,6 +15,7 @@ from momentsip.errors import EmptySetWarning, ModelError
 from momentsip.methods.moment.linear import solve_linear
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
+from momentsip.methods.spatial import Partner
 from momentsip.model.constraints import PSD as PSD
 from momentsip.model.even_powers import EvenPowers as EvenPowers
 from momentsip.model.even_powers import read_even_powers as read_even_powers
@@ -68,10 +69,15 @@ class Moment:
         if not is_polynomial_problem(model) or looks_affine(model):
             run_linear(compile_linear(ledger.lifted, enclose), progress)
             return
+        if (partner := Partner.of(progress)) is not None:
+            partner.begin()
+            partner.complete()
+        if progress.finished:
+            return
         if statement.constraints:
             ledger.lift(Statement(model, statement.layout, minors=True))
         maker = level_maker(model.variables, progress.settings.budget.check)
-        solve_polynomial(maker, progress, enclose=enclose)
+        solve_polynomial(maker, progress, enclose=enclose, partner=partner)
 
 
 def _caller_level() -> int:

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import to_float
+from momentsip.algebra.exact import Poly, to_float
+from momentsip.budget import OutOfTime
+from momentsip.errors import ModelError, ProblemTooLargeError
 from momentsip.local.active import merge_points
 from momentsip.local.atoms import read_moments
 from momentsip.methods.loop import Move, Strategy
@@ -19,6 +21,7 @@ from momentsip.methods.moment.points import SEARCH_SAMPLES
 from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.rounds import describe
 from momentsip.methods.progress import Progress, Record, Status
+from momentsip.methods.spatial import FLOP_RATE, Partner
 from momentsip.reductions.blocks import BlockMaker
 from momentsip.reductions.bounding import Enclose, bound_region, find_bounds
 from momentsip.reductions.objective import level_program
@@ -48,10 +51,17 @@ class Attempt:
 class Hierarchy(Strategy[Attempt, Relaxed | None]):
     """All branches are solved at one order before any is at the next."""
 
-    def __init__(self, maker: BlockMaker, progress: Progress, enclose: Enclose | None) -> None:
+    def __init__(
+        self,
+        maker: BlockMaker,
+        progress: Progress,
+        enclose: Enclose | None,
+        partner: Partner | None,
+    ) -> None:
         super().__init__(progress)
+        self.partner, self.refused = partner, 0.0  # the flops of a relaxation that was too dear
         self.maker, self.branches, self.splits = maker, list[Branch](), 0
-        self._is_users = enclose is not None
+        self.is_users = enclose is not None
         self._interpolations, self._behind = 0, dict[Branch, Relaxed]()
         for node in self.ledger.nodes():
             bounds = find_bounds(node.piece.region)
@@ -75,7 +85,8 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         plans = schedule.outlines(level_program(block), order, later, self.settings, stalled)
         try:
             return [Attempt(branch, block, order, next(plans), plans, tightenings)]
-        except schedule.TooMuchWork:
+        except schedule.TooMuchWork as error:
+            (self.refused,) = error.args
             schedule.explain_stop(self.progress, order, True)
             return self._last_resort(branch)
 
@@ -85,7 +96,9 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         return []
 
     def relax(self, node: Attempt) -> Relaxed | None:
-        return None if node.branch.settled else node.branch.solve(node.plan)
+        if self.partner and not node.branch.settled:
+            self.partner.before(node.plan.flops)
+        return None if self.satisfied or node.branch.settled else node.branch.solve(node.plan)
 
     def recover(self, node: Attempt, relaxed: Relaxed | None) -> Record | None:
         if relaxed is None:
@@ -99,7 +112,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
             return describe(solved, [], node.order, -solved.value, solver)
         reading = read_moments(relaxed.block, solved.assembly.parts[0].module, solved.moments(0))
         starts = branch.plain_points(reading.points, relaxed.block)
-        branch.search([starts], 0 if branch.found else SEARCH_SAMPLES)
+        branch.search([starts, *self._known(branch)], 0 if branch.found else SEARCH_SAMPLES)
         branch.probe()
         branch.claim_bound(relaxed)
         branch.claim_empty(relaxed, node.plan)
@@ -110,9 +123,17 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
             branch.look_for_curve()
         return describe(solved, [reading], node.order, relaxed.level, solver)
 
+    def _known(self, branch: Branch) -> list[Array]:
+        """The tree's best points, as starts."""
+        own = [s.x for s in self.partner.tree.points.solutions] if self.partner else []
+        piece = branch.block.piece
+        if not own or piece.coordinates != tuple(map(Poly.variable, range(piece.region.n))):
+            return []
+        return [branch.block.domain.frame.inner(np.array(own))]
+
     def _note_readout(self, branch: Branch, relaxed: Relaxed) -> None:
         """The last relaxation of each whole part of the set stands behind the answer."""
-        if self._is_users and branch.node is branch.root and Readout.fits(relaxed.solved):
+        if self.is_users and branch.node is branch.root and Readout.fits(relaxed.solved):
             self._behind[branch] = relaxed
             self.progress.readout = self._readout
 
@@ -254,7 +275,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         for b in self.branches:  # refuse what is too large before any other work
             next(schedule.outlines(level_program(b.block), self.orders[0], False, untimed))
         for b in self.branches:
-            b.search([] if starts is None else [b.block.domain.frame.inner(starts)])
+            b.search(self._known(b) if starts is None else [b.block.domain.frame.inner(starts)])
             center, radius = b.block.domain.frame.floats
             is_point = b.block.domain.bounded and radius.max() <= POINT_LIKE * np.abs(center).min()
             constant = b.block.truth is None and not (b.numerator.degree or b.denominator.degree)
@@ -265,13 +286,15 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
 
     def decide_sign(self) -> None:
         """A minimum that is `enough` only to rounding may be so exactly, on a face."""
-        order = max((record.order for record in self.progress.history), default=self.orders[0])
+        order = max((record.order for record in self.progress.relaxations), default=self.orders[0])
         for b in self.branches:
             if b.lower < self.progress.enough <= self.ledger.upper and self.ledger.closed:
                 b.claim_exactly(b.block, order)
 
     def list_solutions(self) -> None:
-        found = sorted((f.solution for b in self.branches for f in b.found), key=lambda s: s.value)
+        found = [f.solution for b in self.branches for f in b.found]
+        found += self.partner.tree.points.solutions if self.partner else []
+        found.sort(key=lambda s: s.value)
         if (best := self.ledger.best) is None:
             return
         sizes = (b.whole[0].data.magnitudes for b in self.branches if b.found)
@@ -288,26 +311,43 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
             self.ledger.list_solutions(list(dict.fromkeys([found[0], *rivals])))
 
 
+def _climb(hierarchy: Hierarchy, starts: Array | None) -> None:
+    progress = hierarchy.progress
+    try:
+        hierarchy.run(list(hierarchy.start(starts)))
+        hierarchy.decide_sign()
+        is_solved = hierarchy.is_users and progress.ledger.status is Status.OPTIMAL
+        for b in hierarchy.branches if is_solved else ():
+            b.complete()
+    finally:
+        hierarchy.list_solutions()
+
+
 def solve_polynomial(
     maker: BlockMaker,
     progress: Progress,
     starts: Array | None = None,
     enclose: Enclose | None = None,
+    partner: Partner | None = None,
 ) -> None:
     """Minimize on the nodes of the progress's ledger, from `starts` in their variables.
 
     With `enclose` it is the user's own problem: relaxations may bound the set, and every
-    minimizer is sought.
+    minimizer is sought. A `partner` branches between the relaxations, and goes on after them.
     """
-    hierarchy = Hierarchy(maker, progress, enclose)
+    hierarchy, seconds = None, math.inf
     try:
-        hierarchy.run(list(hierarchy.start(starts)))
-        hierarchy.decide_sign()
-        for b in hierarchy.branches if enclose and progress.ledger.status is Status.OPTIMAL else ():
-            b.complete()
+        try:
+            _climb(hierarchy := Hierarchy(maker, progress, enclose, partner), starts)
+            seconds = min(hierarchy.refused, progress.settings.work or math.inf) / FLOP_RATE
+        except (OutOfTime, ProblemTooLargeError, ModelError) as error:
+            if partner is None or not partner.takes_over(error):
+                raise
+        if partner is not None and enclose is not None:
+            partner.finish(seconds)
     finally:
-        hierarchy.list_solutions()
-        if not progress.finished and not all(b.block.domain.bounded for b in hierarchy.branches):
+        branches = hierarchy.branches if hierarchy else ()
+        if not progress.finished and not all(b.block.domain.bounded for b in branches):
             progress.note(
                 "The feasible set is not known to be bounded, so the infimum may not be attained, "
                 "and a lower bound counts only with a proof. Bounds on the variables help."

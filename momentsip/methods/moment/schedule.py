@@ -24,7 +24,7 @@ AUTOMATIC_PRODUCTS = 3
 
 
 class TooMuchWork(Exception):
-    """The next relaxation is beyond what is started without being asked."""
+    """The next relaxation is beyond what is started without being asked. It has its flops."""
 
 
 def is_exact(block: Block) -> bool:
@@ -78,7 +78,7 @@ def shapes(
 
 def stalled_orders(progress: Progress, order: int) -> int:
     """How many orders before this one left both bounds about where they were."""
-    last = {record.order: record for record in progress.history if record.order < order}
+    last = {record.order: record for record in progress.relaxations if record.order < order}
     if not last:
         return 0
     now = last[max(last)]
@@ -131,7 +131,7 @@ def outlines(
         if plan.flops / FLOP_RATE > budget.remaining:
             raise OutOfTime
         if too_slow and (later or settings.work):
-            raise TooMuchWork
+            raise TooMuchWork(plan.flops)
         yield plan
 
 

@@ -1,0 +1,154 @@
+"""Feasible points for the spatial tree: local search from its vertices and from random starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from momentsip.algebra.dense import Array, mm
+from momentsip.algebra.exact import Poly, rational, to_float
+from momentsip.algebra.rounded import snapped
+from momentsip.local import slqp
+from momentsip.local.evaluation import GraphProblem
+from momentsip.methods.progress import Progress
+from momentsip.verify.claims import Point
+from momentsip.verify.primal import Solution
+from momentsip.verify.spatial.graph import Graph
+
+STEP_SECONDS = 8e-4, 1e-7  # of a local step: fixed, and per entry of its Jacobian
+SNAP = 1e-11  # in natural steps: a coordinate this near a short fraction may be that fraction
+SHORT = 1000  # the denominator of such a fraction
+SAME_SOLUTION = 1e-3  # in natural steps; a flat optimum is not located more closely
+MARGIN = 1e-12  # of a matrix's terms: how far inside the cone its point is sought
+MOST_SOLUTIONS, RIVAL_STARTS = 32, 3  # that are listed; fruitless starts per known one
+
+
+class PointFinder:
+    """`box` (2, n) is where searches stay, and `work` what they have cost, in estimated seconds.
+
+    `minimizer` holds the columns and the Lagrangian of a best point that has not given cuts yet.
+    """
+
+    def __init__(self, graph: Graph, box: Array, progress: Progress) -> None:
+        self.graph, self.box, self.progress, self.ledger = graph, box, progress, progress.ledger
+        self.problem, self.work = GraphProblem(graph), 0.0
+        self.rng = np.random.default_rng(0)
+        self.solutions: list[Solution] = []
+        self.minimizer: tuple[Array, Array] | None = None
+        self._adopted: Solution | None = None
+        self._refused: list[Array] = []
+
+    def sizes(self, x: Array) -> Array:
+        """The natural length of a step in each coordinate."""
+        radius = (self.box[1] - self.box[0]) / 2
+        own = np.where(radius < np.inf, np.minimum(radius, 30 * (np.abs(x) + 1)), np.abs(x) + 1)
+        return np.maximum(own, 1e-6 * np.abs(x) + 1e-100)
+
+    def random(self, box: Array) -> Array:
+        """A point of a box; on a wide range, of any order of magnitude."""
+        nearest = np.zeros(box.shape[1]).clip(*box)
+        reach = (np.abs(nearest) + 1) * 10 ** self.rng.uniform(0, 3)
+        low, high = np.maximum(box[0], nearest - reach), np.minimum(box[1], nearest + reach)
+        return low + (high - low) * self.rng.random(len(low))
+
+    def _rounded(self, x: Array) -> Array:
+        """The box of the nearest stretches between gaps: for binaries, the nearest corner."""
+        box = self.box.copy()
+        for j, low, high in self.graph.gaps:
+            if (x[j] > (low + high) / 2 and high <= box[1, j]) or low < box[0, j]:
+                box[0, j] = max(box[0, j], high)
+            else:
+                box[1, j] = min(box[1, j], low)
+        return box
+
+    def descend(self, x: Array, ceiling: float) -> slqp.Local:
+        problem, box = self.problem, self._rounded(x)
+        x = x.clip(*box)
+        start, sizes = problem.start(x), self.sizes(x)
+        if more := len(start) - len(x):
+            size = np.abs(start[len(x) :]).max() or 1.0
+            box = np.hstack([box, np.outer([-np.inf, np.inf], np.ones(more))])
+            sizes, problem.margin = np.append(sizes, np.full(more, size)), MARGIN * size**2
+        found = slqp.minimize(problem, start, box, sizes, self.progress.settings.budget, ceiling)
+        self.work += found.steps * (
+            STEP_SECONDS[0] + STEP_SECONDS[1] * len(problem.matrix) * len(start)
+        )
+        return found._replace(x=found.x[: len(x)])
+
+    def _is_beside(self, x: Array, others: list[Array]) -> bool:
+        near = SAME_SOLUTION * np.minimum(self.sizes(x), np.abs(x) + 1)
+        return any(
+            (np.abs(other - x[: len(other)]) <= near[: len(other)]).all() for other in others
+        )
+
+    def is_known(self, x: Array) -> bool:
+        return self._is_beside(x, [s.x for s in self.solutions])
+
+    def _claims(self, x: Array) -> Iterator[Point]:
+        """Short fractions, which meet cusps; then held at the bounds that it touches; then as it is."""
+        near = SNAP * self.sizes(x)
+        short = [*map(snapped, x.tolist(), near.tolist())]
+        if all(v.q <= SHORT for v in short):
+            yield Point(np.array([*map(to_float, short)]), short)
+        touches = (np.abs(np.vstack([self.graph.box, 0 * x]) - x) <= near).any(axis=0)
+        own = [v if end else rational(u) for u, v, end in zip(x.tolist(), short, touches)]
+        pins = [
+            Poly.variable(j) - own[j] for j in np.flatnonzero(touches).tolist() if own[j].q <= SHORT
+        ]
+        shown = np.array([*map(to_float, own)])
+        if pins:
+            yield Point(shown, own, equalities=pins)
+        yield Point(shown, own, numerical=True)
+        if own != short:
+            yield Point(np.array([*map(to_float, short)]), short, numerical=True)
+
+    def offer(self, x: Array, value: float) -> bool:
+        """Claim a point if it is better than the best, or as good and elsewhere."""
+        ledger = self.ledger
+        near, best = ledger.allowance(value), ledger.best
+        is_better = best is None or value < best.upper - near / 20
+        is_rival = best is not None and value <= best.value + near / 10
+        if not (is_better or (is_rival and not self.is_known(x))) or self._is_beside(
+            x, self._refused
+        ):
+            return False
+        if not is_better and len(self.solutions) >= MOST_SOLUTIONS:
+            return False
+        for claim in self._claims(x):
+            self.progress.settings.budget.check()
+            self.work += 5 * STEP_SECONDS[0]
+            if (found := ledger.submit(claim).solution) and found.upper <= value + near / 4:
+                others = (s for s in self.solutions if not self._is_beside(x, [s.x]))
+                own = [found, *(s for s in others if s.value <= value + near / 2)]
+                self.solutions = sorted(own, key=lambda s: s.upper)
+                ledger.list_solutions(self.solutions)
+                return is_better
+        self._refused.append(x)
+        return False
+
+    def adopt_best(self) -> None:
+        """Another method's point gives cuts too."""
+        if (best := self.ledger.best) and best is not self._adopted and best not in self.solutions:
+            self._adopted = best
+            self._note_minimizer(self.descend(best.x, math.inf))
+
+    def _note_minimizer(self, found: slqp.Local) -> None:
+        lagrangian = mm(self.problem.matrix.T, found.weights)
+        if found.is_feasible and np.isfinite(lagrangian).all():
+            self.minimizer = self.problem.evaluation.values(found.x), lagrangian
+
+    def search_for_rivals(self) -> None:
+        """From random starts, for as long as they find further minimizers."""
+        misses = 0
+        while misses < RIVAL_STARTS * len(self.solutions) and misses < MOST_SOLUTIONS:
+            count = len(self.solutions)
+            self.search(self.random(self.box))
+            misses = 0 if len(self.solutions) > count else misses + 1
+
+    def search(self, x: Array) -> None:
+        upper = self.ledger.upper
+        found = self.descend(x, upper + self.ledger.allowance(upper))
+        if found.is_feasible and math.isfinite(found.value) and self.offer(found.x, found.value):
+            self._note_minimizer(found)
