@@ -95,9 +95,9 @@ class Minimizer:
 class IndexSearch:
     """Local search on one constraint. Column 0 of `system` is the slack; the set's follow."""
 
-    def __init__(self, constraint: SemiInfiniteConstraint) -> None:
+    def __init__(self, constraint: SemiInfiniteConstraint, system: System | None = None) -> None:
         self.constraint = constraint
-        self.system = System([constraint.slack, *constraint.walls], constraint.spans)
+        self.system = system or System([constraint.slack, *constraint.walls], constraint.spans)
         self._fixed: list[Multistart] | None = None
 
     def multistarts(self, region: Region) -> list[Multistart]:

@@ -32,7 +32,11 @@ class Refiner:
     """Works on one part of the feasible set. Points z are x followed by the part's own roots."""
 
     def __init__(
-        self, upper_level: UpperLevel, searches: Sequence[IndexSearch], budget: Budget
+        self,
+        upper_level: UpperLevel,
+        searches: Sequence[IndexSearch],
+        budget: Budget,
+        system: System | None = None,
     ) -> None:
         region = upper_level.region
         self.upper_level, self.searches, self.budget = upper_level, searches, budget
@@ -42,7 +46,7 @@ class Refiner:
             *region.inequalities,
             *region.equalities,
         ]
-        self.system = System(polys, upper_level.spans)
+        self.system = system or System(polys, upper_level.spans)
         self.equality = np.arange(len(polys) - 2) >= len(region.inequalities)
         self.low = np.array([-np.inf if a is None else to_float(a) for a, _ in upper_level.spans])
         self.high = np.array([np.inf if b is None else to_float(b) for _, b in upper_level.spans])

@@ -15,14 +15,16 @@ import numpy as np
 import scipy.linalg
 
 from momentsip.algebra.dense import EPS, Array, eigh, mm, nonzero_or_one
-from momentsip.algebra.lp import Limits, LinearProgram
+from momentsip.algebra.lp import Limits, LinearProgram, LinearSolution
 from momentsip.budget import Budget
 
 ITERATIONS = 60
 PENALTIES = 10.0, 1e6  # first and last, with all gradients of length 1
-FIRST_RADIUS, LAST_RADIUS = 0.5, 1e-9
+FIRST_RADIUS, LAST_RADIUS, WIDEST = 0.5, 1e-9, 1e3
 FEASIBLE = 1e-10  # the violation, in natural steps, that is left to the verifier
 STATIONARY = 1e-11  # the decrease that a unit step promises
+HOPELESS = 1e-3  # of the violation: a unit step that mends less ends the search
+NEARBY = 0.3
 DEPENDENT = 1e-9  # smaller singular values of the active rows are zero
 
 
@@ -56,13 +58,10 @@ class _Search:
         self.problem, self.box, self.sizes, self.budget = problem, box, sizes, budget
         self.equality, self.penalty, self.radius = problem.equality, PENALTIES[0], FIRST_RADIUS
         self.solver, self.basis = LinearProgram(scaled=True), None
-        values, gradients = problem.linear(x)
-        lengths = np.abs(gradients * sizes).max(axis=1)
-        lengths[1:] = np.maximum(lengths[1:], np.abs(values[1:]) / 10)
-        lengths[0] += (
-            np.abs(problem.hessian(x, np.eye(1, len(values))[0]).diagonal() * sizes**2).max() / 10
-        )
-        self.units = 1 / nonzero_or_one(lengths)
+        # Gradients may vanish at the start, so a point nearby has a say.
+        near = x + sizes * np.random.default_rng(0).uniform(-NEARBY, NEARBY, len(x))
+        slopes = (np.abs(problem.linear(y)[1] * sizes).max(axis=1) for y in (x, near.clip(*box)))
+        self.units = 1 / nonzero_or_one(np.fmax(*slopes))
 
     def violations(self, values: Array) -> Array:
         return np.where(self.equality, np.abs(values[1:]), np.maximum(-values[1:], 0))
@@ -86,15 +85,23 @@ class _Search:
         box = np.outer([0, np.inf], np.ones(matrix.shape[1]))
         box[:, :n] = ((self.box - x) / self.sizes / radius).clip(-1, 1)
         self.solver.load(box, Limits(starts, column, matrix[row, column], low, high), self.basis)
-        while True:
-            cost = np.append(slopes[0], np.full(matrix.shape[1] - n, self.penalty))
-            if (found := self.solver.minimize(cost, self.budget)) is None:
+
+        def solved(weight: float, penalty: float) -> tuple[LinearSolution | None, float]:
+            """With the violation that the step mends."""
+            cost = np.append(weight * slopes[0], np.full(matrix.shape[1] - n, penalty))
+            found = self.solver.minimize(cost, self.budget)
+            return found, violation - radius * found.x[n:].sum() if found else 0.0
+
+        violation = self.violations(values).sum()
+        found, mended = solved(1.0, self.penalty)
+        if mended < violation / 2 - FEASIBLE / 1e4:  # the penalty must get half of what can be had
+            if (most := solved(0.0, 1.0)[1]) < HOPELESS * min(radius, 1) * violation > FEASIBLE:
                 return None
-            left = radius * found.x[n:].sum()
-            if left <= 0.9 * self.violations(values).sum() + 1e-14 or self.penalty >= PENALTIES[1]:
-                self.basis = self.solver.basis()
-                return radius * found.x[:n], found.multipliers
-            self.penalty *= 10
+            while mended < most / 2 and self.penalty < PENALTIES[1]:
+                self.penalty *= 10
+                found, mended = solved(1.0, self.penalty)
+        self.basis = self.solver.basis()
+        return (radius * found.x[:n], found.multipliers) if found else None
 
     def newton_steps(
         self, x: Array, step: Array, values: Array, slopes: Array, multipliers: Array
@@ -119,7 +126,8 @@ class _Search:
                 (bends,), (axes,) = eigh(reduced[None])
                 pull = mm(axes.T, mm(tangents, (slopes[0] + mm(curve, base))[free]))
                 bends = np.maximum(
-                    np.abs(bends), np.abs(pull) / 2 + DEPENDENT * np.abs(bends).max()
+                    np.abs(bends),
+                    np.abs(pull) / max(2, self.radius) + DEPENDENT * np.abs(bends).max(),
                 )
                 base[free] -= mm(tangents.T, mm(axes, pull / nonzero_or_one(bends)))
                 trials += [
@@ -172,13 +180,31 @@ def minimize(
         gain, (there, own) = merit - min(merits), trials[int(np.argmin(merits))]
         length = np.abs((there - x) / sizes).max()
         noise = 8 * EPS * (abs(merit) + search.penalty)
+        import os
+
+        if os.environ.get("V"):
+            print(
+                steps,
+                "f %.6g viol %.1e pen %g rad %.1e prom %.1e gain %.1e len %.1e best %d/%d"
+                % (
+                    values[0] / units[0],
+                    search.violations(values).sum(),
+                    search.penalty,
+                    search.radius,
+                    promised,
+                    gain,
+                    length,
+                    np.argmin(merits),
+                    len(merits),
+                ),
+            )  # DEBUG
         if gain > -noise:
             x, values = there, own
         if promised <= STATIONARY * search.radius + noise or (length < 1e-12 and gain > -noise):
             break
         good = merit - min(merits[: 3 if len(trials) % 3 == 0 else 1]) > promised / 2
         search.radius = (
-            min(2 * search.radius, 4.0)
+            min(2 * search.radius, WIDEST)
             if good
             else (
                 max(min(search.radius / 2, length), search.radius / 16)

@@ -106,6 +106,8 @@ def run(method: Any, progress: Progress, enclose: Enclose) -> None:
     asked = settings.order, settings.max_order, settings.solver, settings.sparsity
     if asked == (None, None, "native", "auto") and (automatic or isinstance(method, Exchange)):
         progress.settings = replace(settings, branches=True)
+    if automatic and any(c.has_smooth_set for c in progress.ledger.lifted.statement.constraints):
+        method = Exchange()
     if (obstacle := _attempt(method, progress, enclose)) is None:
         return
     if not automatic:

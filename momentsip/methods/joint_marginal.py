@@ -20,8 +20,8 @@ from momentsip.local.lower_level import IndexSearch, all_minima
 from momentsip.local.refine import Refiner
 from momentsip.methods.exchange.incumbent import Incumbent
 from momentsip.methods.exchange.master import Master, solve_master
+from momentsip.methods.exchange.rounds import prepare
 from momentsip.methods.exchange.surrogate import Surrogate, upper_polynomial
-from momentsip.methods.exchange.tree import prepare
 from momentsip.methods.progress import Progress, Record, Settings
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.sets import Ball, Box, IndexSet, Simplex

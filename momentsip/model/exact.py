@@ -19,6 +19,7 @@ from momentsip.algebra.parse import Parser, expression, number
 from momentsip.algebra.region import Region
 from momentsip.model.atoms import PolynomialIntegral
 from momentsip.model.constraints import PSD
+from momentsip.model.kinks import is_algebraic
 from momentsip.model.relations import Condition, nodes
 from momentsip.model.sets import IndexSet
 from momentsip.model.statement import Model, Requirement
@@ -71,6 +72,17 @@ class Constraint:
                 r.source, index, sets, {(0, 0): r.body.slack}, 0, r.body.equality, r.index_set
             )
         return Constraint(r.source, index, sets, {}, 0, False, r.index_set).with_matrix(r.body)
+
+    @cached_property
+    def moves(self) -> bool:
+        """Whether the set depends on x."""
+        return any(k.slack.free_symbols - set(self.index) for s in self.sets for k in s)
+
+    @cached_property
+    def has_smooth_set(self) -> bool:
+        """Whether the set is described with a function that is not algebraic."""
+        slacks = (k.slack for s in self.sets for k in s)
+        return not all(is_algebraic(e, e.free_symbols) for e in slacks)
 
     def with_matrix(self, body: PSD) -> Constraint:
         matrix, size = body.matrix, body.matrix.rows

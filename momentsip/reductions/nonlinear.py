@@ -51,7 +51,7 @@ class SemiInfiniteConstraint:
 
     The user's index is the first `shown` of the rest, and `slack` is the user's times `factor`,
     to within the share `error` of its terms. `spans` enclose all the variables, and `piece`
-    is the verifier's.
+    is the verifier's. Without one, further variables stand for functions, as in a graph.
     """
 
     n: int
@@ -60,7 +60,7 @@ class SemiInfiniteConstraint:
     factor: Poly
     spans: list[Interval]
     origin: Constraint
-    piece: Piece
+    piece: Piece | None
     shown: int
     error: float = 0.0
 
@@ -293,7 +293,7 @@ def _hull(upper_levels: Sequence[UpperLevel], n: int) -> list[Interval]:
     return spans
 
 
-def _semi_infinite(
+def semi_infinite(
     c: Constraint, ledger: Ledger, spans: list[Interval]
 ) -> Iterator[SemiInfiniteConstraint]:
     n, shown = len(spans), len(c.index) if c.domain else 0
@@ -331,7 +331,7 @@ def compile_nonlinear(ledger: Ledger, enclose: Enclose) -> NonlinearSIP:
     constraints: list[SemiInfiniteConstraint] = []
     for c in stated if upper_levels else ():
         with naming(model, c.source):
-            constraints += _semi_infinite(c, ledger, spans)
+            constraints += semi_infinite(c, ledger, spans)
     sources = {c.source for c in stated if c.domain and upper_levels}
     empty = sorted(sources - {c.origin.source for c in constraints})
     if roots and empty:

@@ -18,7 +18,7 @@ from momentsip.model.exact import Formula, Statement, Subproblem
 from momentsip.model.pieces import CONSTANT, Piece
 from momentsip.verify import numerical
 from momentsip.verify.boxes import padded, proved_bounds, upper_bound
-from momentsip.verify.claims import Bound, Curve, Lemma, Linearized, Restrict, Split, Sublevel
+from momentsip.verify.claims import Bound, Curve, Lemma, Restrict, Split, Sublevel
 from momentsip.verify.cuts import Cuts, deficit
 from momentsip.verify.goals import Goal
 from momentsip.verify.gram import Residual
@@ -155,22 +155,6 @@ class Bounds:
             cuts += self._even_powers.at_most(rational(level))
         found = proved_bounds(piece.region.within(box).given(cuts))
         return self._narrowed(node, level, [*map(meet, box, found.spans)] if found else None)
-
-    def linearized(self, claim: Linearized) -> list[Node]:
-        linear, node = claim.linearization, claim.linearization.node
-        box, bound = list(node.box), -math.inf
-        for key, multipliers in claim.multipliers.items():
-            if key is None:
-                bound = linear.bound(multipliers)
-            elif (span := linear.tightened(box[key[0]], *key, multipliers)) is not None:
-                box[key[0]] = span
-            else:
-                bound = math.inf
-            if bound == math.inf:
-                return self._narrowed(node, linear.level, None)
-        (child,) = self._narrowed(node, linear.level, box)
-        child.raise_to(Lower.of(min(bound, linear.level)))
-        return [child]
 
     def split(self, claim: Split) -> list[Node]:
         node, children = claim.node, []

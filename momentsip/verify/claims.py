@@ -17,7 +17,6 @@ from momentsip.model.exact import Constraint
 from momentsip.model.pieces import Piece
 from momentsip.verify.goals import Certificate
 from momentsip.verify.gram import Putinar
-from momentsip.verify.linearization import Linearization
 from momentsip.verify.nodes import Node
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.spatial.cuts import Request
@@ -115,15 +114,6 @@ class Sublevel:
     level: float
     certificate: Putinar | None = None
     certified: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Linearized:
-    """Multipliers on the rows of a linearization: for its objective, under the key None, and for
-    the variable j times a sign, under (j, sign). They bound the node and tighten its box."""
-
-    linearization: Linearization
-    multipliers: Mapping[tuple[int, int] | None, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -232,7 +222,6 @@ Claim = (
     | Curve
     | Bound
     | Sublevel
-    | Linearized
     | Split
     | Cut
     | Restrict

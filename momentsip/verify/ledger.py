@@ -142,11 +142,15 @@ class Ledger:
         return self.root.cover(nodes)
 
     def cell(self) -> Cell:
-        """A new cell that covers the problem. Raises `NoEnclosure` if that is not factorable."""
-        with precision(BITS):
-            graph = read_graph(self.lifted.statement)
-        cell, self._graphs[graph] = Cell.whole(graph), self.lifted.statement
-        cell.doubt = self.lifted.doubt
+        """A new cell that covers the problem.
+
+        Raises `NoEnclosure` if that is not factorable, and `Undefined` if the objective may be.
+        """
+        with precision(BITS), np.errstate(all="ignore"):
+            cell = Cell.whole(graph := read_graph(self.lifted.statement))
+            if not cell.is_defined(graph.objective):
+                raise Undefined
+        cell.doubt, self._graphs[graph] = self.lifted.doubt, self.lifted.statement
         self.root.cover([cell])
         return cell
 
@@ -198,8 +202,6 @@ class Ledger:
                 return Outcome(False) if doubt and self.rigorous else Outcome(True, cut=cut)
             case claims.Sublevel():
                 return Outcome(True, nodes=lifted.bounds.sublevel(claim))
-            case claims.Linearized():
-                return Outcome(True, nodes=lifted.bounds.linearized(claim))
             case claims.Split():
                 return Outcome(True, nodes=lifted.bounds.split(claim))
             case claims.Restrict():

@@ -16,14 +16,14 @@ from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import ONE, Poly
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, meet
-from momentsip.model.exact import Subproblem
+from momentsip.model.exact import Statement, Subproblem
 from momentsip.verify.boxes import proved_bounds
 from momentsip.verify.models import FunctionModels, FunctionTables
 
 ROUNDED_SET = "a set, a root or a denominator has an irrational constant, which was rounded"
 
 # Works on a subproblem, until its bounds are on one side of a level if one is given
-Search = Callable[[Subproblem, float | None], Any]
+Search = Callable[[Statement, float | None], Any]
 
 
 class Minimum(NamedTuple):
@@ -82,6 +82,14 @@ class Lemmas:
             return Minimum(-math.inf, math.inf, None)
         bound = ledger.proved_lower if objective else self.learn(ledger)
         best = ledger.best
+        return Minimum(bound, best.value, best.x) if best else Minimum(bound, math.inf, None)
+
+    def sign(self, problem: Statement) -> Minimum:
+        """The same for a problem with any functions, until its minimum has a known sign."""
+        ledger = self._search and self._search(problem, 0.0)
+        if ledger is None or ledger.verifier.statement is not problem:
+            return Minimum(-math.inf, math.inf, None)
+        bound, best = ledger.proved_lower, ledger.best
         return Minimum(bound, best.value, best.x) if best else Minimum(bound, math.inf, None)
 
     def box(self, region: Region) -> list[Interval] | None:

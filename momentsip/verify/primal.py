@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.cones import conic_form
 from momentsip.model.exact import Constraint, Formula, Statement
 from momentsip.model.pieces import Piece
-from momentsip.model.unknowns import NotAffine
+from momentsip.model.statement import Model, Requirement
+from momentsip.model.unknowns import Layout, NotAffine
 from momentsip.verify import numerical
 from momentsip.verify.claims import IndexPoint, Point, Ray
 from momentsip.verify.faces import Face, minimal_face
@@ -217,10 +219,29 @@ class Primal:
             raise Refused(IndexPoint(c, tuple(found.point)) if found.point else None)
         return worst, NO_MARGIN
 
+    def _on_smooth_set(self, c: Constraint, x: list[Number]) -> None:
+        """The least slack on each part of the set is a problem of its own. Raises `Refused`."""
+        if c.size or self.layout.spans or is_zero(x[-1]) or not all(map(is_exact, x)):
+            raise Refused
+        values = {s: to_sympy(x[self.layout.columns[s]]) for s in self.layout.symbols}
+
+        def fixed(e: sp.Expr) -> sp.Expr:
+            return rationalized(e).xreplace(values)
+
+        for part, sign in product(c.sets, (1, -1)[: 1 + c.equality]):
+            inside = tuple(Requirement(replace(k, slack=fixed(k.slack))) for k in part)
+            model = Model(fixed(c.cells[0, 0]), sign, (), inside, c.index, ())
+            if not (least := self.lemmas.sign(Statement(model, Layout(c.index)))).bound >= 0:
+                place = [] if least.point is None or least.value >= 0 else least.point.tolist()
+                raise Refused(IndexPoint(c, tuple(map(rational, place))) if place else None)
+
     def _for_all(self, x: list[Number], claim: Point | Ray) -> tuple[float, str]:
         """The largest relative violation that was forgiven, and any doubt. Raises `Refused`."""
         worst, doubt = 0.0, ""
         for stated in self.statement.constraints:
+            if stated.has_smooth_set:
+                self._on_smooth_set(stated, x)
+                continue
             # On an unbounded set, the matrix of a sum of squares is singular at infinity.
             c = self._simplest(stated)
             c = c if c is stated or claim.certificates or self.is_bounded(c) else stated

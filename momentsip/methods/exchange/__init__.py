@@ -2,15 +2,19 @@
 
 A master problem with finitely many cuts, solved globally, gives the lower bound. The worst index
 points for its minimizers give new cuts (Blankenship and Falk). Local refinement gives the
-feasible points. A cut that holds only where its index point stays in a moving set
-splits the master into branches, and so does a box on which the hierarchy is too dear.
+feasible points. On fixed index sets, one spatial tree takes the cuts as they come (`lazy`).
+Otherwise, or if that stalls, masters are solved in `rounds`. There a cut that holds only where its
+index point stays in a moving set splits the master into branches.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
-from momentsip.methods.exchange.tree import Tree, prepare
+from momentsip.errors import ModelError
+from momentsip.methods.exchange.lazy import lazy_tree
+from momentsip.methods.exchange.rounds import Rounds, prepare
 from momentsip.methods.progress import Progress
 from momentsip.options import whole_number
 from momentsip.reductions.bounding import Enclose
@@ -35,5 +39,18 @@ class Exchange:
             whole_number(self.rounds, "rounds")
 
     def _run(self, progress: Progress, enclose: Enclose) -> None:
-        tree = Tree(prepare(progress, enclose), progress, enclose, self.rounds)
-        tree.run(tree.roots())
+        partner = lazy_tree(progress) if self.rounds is None else None
+        if partner is not None:
+            partner.begin(alone=True)
+        if progress.finished:
+            return
+        try:
+            rounds = Rounds(prepare(progress, enclose), progress, enclose, self.rounds)
+        except ModelError:
+            if partner is None or (
+                progress.ledger.best is None and progress.ledger.lower == -math.inf
+            ):
+                raise
+            partner.finish(math.inf)
+            return
+        rounds.run(rounds.roots())

@@ -40,6 +40,7 @@ def fixed_cut(constraint: SemiInfiniteConstraint, y: Array, box: Sequence[Interv
 def _claim(
     constraint: SemiInfiniteConstraint, q: IndexMap, box: Sequence[Interval], guards: Sequence[Poly]
 ) -> Cut:
+    assert constraint.piece is not None
     approximation = None if constraint.piece.is_polynomial else q(constraint.slack)
     return Cut(box, constraint.piece, q, tuple(g.normalized() for g in guards), approximation)
 

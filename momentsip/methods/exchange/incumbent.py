@@ -160,14 +160,21 @@ class Incumbent:
     def examine(self, refiner: Refiner, z: Array) -> None:
         self.offer(refiner, z, all_minima(self.searches, z))
 
+    @property
+    def is_due(self) -> bool:
+        """Whether the next call of `improve` will refine."""
+        calls = self._calls + 1
+        return calls <= EAGER or not calls % int(np.sqrt(2 * calls))
+
     def improve(
         self, refiner: Refiner, z: Array, minimizers: list[Minimizer], escape: bool
     ) -> None:
         """Look for feasible points near z; if `escape`, also where an index set is empty."""
+        is_due = self.is_due
         self._calls += 1
         self.known += [c for c in minimizers if c.violated and not c.search.constraint.moves]
         del self.known[: -MEMORY * (self.n + 3) * max(1, len(self.searches))]
-        if self._calls > EAGER and self._calls % int(np.sqrt(2 * self._calls)):
+        if not is_due:
             return
         start, own = z, minimizers
         for _ in range(RECOVERIES):

@@ -14,10 +14,10 @@ from momentsip.algebra.exact import Poly, rational, to_float
 from momentsip.algebra.region import Region
 from momentsip.algebra.roots import Interval, is_finite
 from momentsip.local.refine import Refiner
-from momentsip.methods.exchange.contraction import Contraction, contract
 from momentsip.methods.moment.linear import solve_linear
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
+from momentsip.methods.spatial import Partner
 from momentsip.model.exact import Subproblem
 from momentsip.reductions.nonlinear import UpperLevel
 from momentsip.reductions.objective import level_maker
@@ -27,15 +27,12 @@ from momentsip.verify.claims import Lemma, Restrict, Split, Sublevel
 from momentsip.verify.ledger import Ledger
 from momentsip.verify.nodes import Node
 
-MOMENTS = 500  # a box is halved rather than given a relaxation with more, if it has a lower order
-WORK = 1e11  # flops for a relaxation on an unbounded node, which cannot be halved
+MOMENTS = 500  # a box is left to branching rather than given a relaxation with more, if it has a lower order
+WORK = 1e11  # flops for a relaxation on an unbounded node, where branching seldom helps
 EXTRA_ORDERS = 2
 TOLERANCE_SHARE = 0.25  # of tol, which the cuts and the feasible point must share
 HEADROOM = 0.01  # a box keeps objective values this far above the best, so that it has interior
 SAME_CUT = 1e-7  # nearly parallel constraints make every vertex degenerate
-SHRINKING = 0.7  # a contraction is repeated if it takes some width below this share
-LOPSIDED = 16  # the most by which one side of a box is made shorter than another
-OFF_CENTRE = 17 / 32  # where a box is split: solutions are often at its very centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +40,7 @@ class Master:
     """A part of the feasible set, with a lower bound on it. `node` is the ledger's.
 
     Its points have `inside` >= 0 and `outside` < 0; the master takes the closure. `age` counts
-    the masters that were solved on the way here, and `depth` the times that the box was halved.
+    the masters that were solved on the way here.
     """
 
     refiner: Refiner
@@ -54,7 +51,6 @@ class Master:
     outside: tuple[Poly, ...] = ()
     lower: float = -math.inf
     age: int = 0
-    depth: int = 0
 
     @property
     def upper_level(self) -> UpperLevel:
@@ -80,11 +76,6 @@ class Master:
         )
         return max(p.degree for p in polys)
 
-    @property
-    def shares(self) -> Array:
-        """Of a bounded node, the widths as shares of the first ones."""
-        return np.array([*map(_width, self.spans)]) / (2 * self.refiner.system.radius)
-
     def restricted(self, ledger: Ledger) -> Node:
         """The ledger's node with these very constraints, unless it refuses them."""
         if self.node.piece.region == self.region:
@@ -106,18 +97,6 @@ class Master:
         ledger = progress.ledger
         found = ledger.submit(Sublevel(self.restricted(ledger), _ceiling(ledger, HEADROOM))).nodes
         return self._within(found[0]) if found else None
-
-    def contracted(self, progress: Progress) -> tuple[Master, Contraction] | None:
-        """The same by linear programs, which also give a bound. The node must be bounded."""
-        master, ledger = self, progress.ledger
-        while True:
-            progress.settings.budget.check()
-            found = contract(ledger, master.restricted(ledger), _ceiling(ledger, HEADROOM**3))
-            if found is None:
-                return None
-            last, master = master.shares, master._within(found.node)
-            if master.lower >= progress.target or (master.shares >= SHRINKING * last).all():
-                return master, found
 
     def with_cuts(self, fresh: Sequence[Poly]) -> Master:
         """A new cut takes the place of any that it nearly repeats."""
@@ -145,26 +124,6 @@ class Master:
         exact = [[*z, *[rational(0)] * (len(self.spans) - len(z))] for z in exact]
         slack = [min(to_float(p(z)) for z in exact) for p in self.cuts]
         return replace(self, cuts=tuple(self.cuts[k] for k in sorted(np.argsort(slack)[:capacity])))
-
-    def halves(self, ledger: Ledger, blame: Array | None = None) -> list[Master]:
-        """Split the variable that is most to blame among those that are not very narrow."""
-        shares = self.shares
-        if blame is not None and (scores := blame * (shares > shares.max() / LOPSIDED)).any():
-            shares = scores
-        j = int(np.argmax(shares))
-        low, high = self.spans[j]
-        middle = low + (high - low) * rational(OFF_CENTRE)
-        nodes = ledger.submit(Split(self.node, Poly.variable(j) - middle)).nodes
-        return [
-            replace(
-                self,
-                node=node,
-                spans=[*self.spans[:j], half, *self.spans[j + 1 :]],
-                depth=self.depth + 1,
-            )
-            for node, half in zip(nodes, ((low, middle), (middle, high)))
-            if node.lower.best < math.inf
-        ]
 
     def branches(self, ledger: Ledger, cut: Poly, guards: Sequence[Poly]) -> Iterator[Master]:
         """Each guard in turn is the first to be negative; or all hold, and so does the cut."""
@@ -244,8 +203,11 @@ def minimize(master: Master, progress: Progress, relaxations: float, enough: flo
         return found
     found.enough = enough
     found.answered = lambda own: own.ledger.upper < enough and len(own.history) >= relaxations
-    for found.settings in _orders(master, settings, math.isinf(relaxations)):
-        solve_polynomial(level_maker(()), found)
+    partner = Partner.of_subproblem(found)
+    for found.settings in (
+        () if found.finished else _orders(master, settings, math.isinf(relaxations))
+    ):
+        solve_polynomial(level_maker(()), found, partner)
         if found.history or found.finished:
             break
     return found

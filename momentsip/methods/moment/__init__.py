@@ -77,7 +77,7 @@ class Moment:
         if statement.constraints:
             ledger.lift(Statement(model, statement.layout, minors=True))
         maker = level_maker(model.variables, progress.settings.budget.check)
-        solve_polynomial(maker, progress, enclose=enclose, partner=partner)
+        solve_polynomial(maker, progress, partner, enclose)
 
 
 def _caller_level() -> int:

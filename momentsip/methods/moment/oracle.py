@@ -18,6 +18,7 @@ from momentsip.local.multistart import Multistart
 from momentsip.methods.moment.branch import Branch
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
+from momentsip.methods.spatial import Partner
 from momentsip.model.exact import Statement, Subproblem
 from momentsip.model.statement import Model
 from momentsip.reductions.bounding import Enclose, find_bounds
@@ -49,13 +50,23 @@ def begin(model: Model, settings: Settings, verbose: bool = False) -> tuple[Prog
 
 class Oracle:
     def __init__(self, settings: Settings) -> None:
-        self.settings = Settings(settings.budget, tol=ROUGH, work=WORK, rigorous=True)
+        self.settings = Settings(
+            settings.budget, tol=ROUGH, work=WORK, rigorous=True, branches=True
+        )
         self.lemmas = Lemmas(self._search, settings.budget.check)
 
-    def _progress(self, problem: Subproblem, settings: Settings, scale: float = 1.0) -> Progress:
+    def _progress(self, problem: Statement, settings: Settings, scale: float = 1.0) -> Progress:
         return Progress(settings, Ledger(problem, self.lemmas, settings.tol, scale, True))
 
-    def _search(self, problem: Subproblem, level: float | None) -> Ledger:
+    def _search(self, problem: Statement, level: float | None) -> Ledger:
+        if not isinstance(problem, Subproblem):
+            progress = self._progress(
+                problem, replace(self.settings, tol=SIGN_TOLERANCE, work=SIGN_WORK)
+            )
+            progress.enough, progress.answered = 0.0, lambda p: p.ledger.upper < 0
+            if (partner := Partner.of(progress)) is not None:
+                partner.begin(alone=True)
+            return progress.ledger
         region, objective = problem.region, problem.objective.poly
         degree = max(p.degree for p in (objective, *region.inequalities, *region.equalities))
         settings = replace(self.settings, max_order=(degree + 1) // 2 + EXTRA_ORDERS)
@@ -66,7 +77,7 @@ class Oracle:
             progress = self._progress(problem, settings, to_float(objective.norm()))
             progress.enough, progress.answered = level, lambda p: p.ledger.upper < level
         with contextlib.suppress(ProblemTooLargeError):
-            solve_polynomial(level_maker(()), progress)
+            solve_polynomial(level_maker(()), progress, Partner.of_subproblem(progress))
         return progress.ledger
 
     def _bound(self, region: Region, domain: Domain, objective: Poly, order: int) -> float:

@@ -97,7 +97,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
 
     def relax(self, node: Attempt) -> Relaxed | None:
         if self.partner and not node.branch.settled:
-            self.partner.before(node.plan.flops)
+            self.partner.before(node.plan.flops, sum(e.moments for e in node.plan.estimates))
         return None if self.satisfied or node.branch.settled else node.branch.solve(node.plan)
 
     def recover(self, node: Attempt, relaxed: Relaxed | None) -> Record | None:
@@ -269,13 +269,13 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
         Move("raise the order", "the gap is open", raise_order),
     )
 
-    def start(self, starts: Array | None) -> Iterator[Attempt]:
+    def start(self) -> Iterator[Attempt]:
         """Search before any relaxation: a constant objective, or a mere point, needs none."""
         untimed = replace(self.settings, budget=self.settings.budget.untimed(), work=None)
         for b in self.branches:  # refuse what is too large before any other work
             next(schedule.outlines(level_program(b.block), self.orders[0], False, untimed))
         for b in self.branches:
-            b.search(self._known(b) if starts is None else [b.block.domain.frame.inner(starts)])
+            b.search(self._known(b))
             center, radius = b.block.domain.frame.floats
             is_point = b.block.domain.bounded and radius.max() <= POINT_LIKE * np.abs(center).min()
             constant = b.block.truth is None and not (b.numerator.degree or b.denominator.degree)
@@ -311,10 +311,10 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
             self.ledger.list_solutions(list(dict.fromkeys([found[0], *rivals])))
 
 
-def _climb(hierarchy: Hierarchy, starts: Array | None) -> None:
+def _climb(hierarchy: Hierarchy) -> None:
     progress = hierarchy.progress
     try:
-        hierarchy.run(list(hierarchy.start(starts)))
+        hierarchy.run(list(hierarchy.start()))
         hierarchy.decide_sign()
         is_solved = hierarchy.is_users and progress.ledger.status is Status.OPTIMAL
         for b in hierarchy.branches if is_solved else ():
@@ -326,11 +326,10 @@ def _climb(hierarchy: Hierarchy, starts: Array | None) -> None:
 def solve_polynomial(
     maker: BlockMaker,
     progress: Progress,
-    starts: Array | None = None,
+    partner: Partner | None,
     enclose: Enclose | None = None,
-    partner: Partner | None = None,
 ) -> None:
-    """Minimize on the nodes of the progress's ledger, from `starts` in their variables.
+    """Minimize on the nodes of the progress's ledger.
 
     With `enclose` it is the user's own problem: relaxations may bound the set, and every
     minimizer is sought. A `partner` branches between the relaxations, and goes on after them.
@@ -338,12 +337,12 @@ def solve_polynomial(
     hierarchy, seconds = None, math.inf
     try:
         try:
-            _climb(hierarchy := Hierarchy(maker, progress, enclose, partner), starts)
-            seconds = min(hierarchy.refused, progress.settings.work or math.inf) / FLOP_RATE
+            _climb(hierarchy := Hierarchy(maker, progress, enclose, partner))
+            seconds = hierarchy.refused / FLOP_RATE
         except (OutOfTime, ProblemTooLargeError, ModelError) as error:
             if partner is None or not partner.takes_over(error):
                 raise
-        if partner is not None and enclose is not None:
+        if partner is not None:
             partner.finish(seconds)
     finally:
         branches = hierarchy.branches if hierarchy else ()

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from momentsip.algebra.dense import Array
 from momentsip.budget import OutOfTime
 from momentsip.errors import ModelError
 from momentsip.methods.progress import Progress, Record, Settings
@@ -109,7 +110,7 @@ def outlines(
         if any(len(c) > 1 for c in plans[0].cliques):
             plans.append(make("dense"))
         if plans[0].flops > TERM_FIRST_WORK and all(
-            map(_has_few_terms, sip.blocks, plans[0].estimates)
+            map(_has_few_terms, sip.blocks, plans[0].estimates, plans[0].cliques, plans[0].shapes)
         ):
             plans.insert(0, make("term"))
     unasked = (
@@ -135,12 +136,14 @@ def outlines(
         yield plan
 
 
-def _has_few_terms(block: Block, estimate: Estimate) -> bool:
-    return (
-        not block.data.chebyshev
-        and not block.size
-        and 10 * len(block.data.slots) < estimate.moments
+def _has_few_terms(block: Block, estimate: Estimate, cliques: list[Array], shape: Shape) -> bool:
+    """An equation's multiplier keeps its whole basis, so all those products count as terms."""
+    widest, equations = max(map(len, cliques)), block.domain.region.equalities
+    products = (
+        len(h.terms) * math.comb(widest + 2 * shape.order - h.degree, widest) for h in equations
     )
+    few = 10 * len(block.data.slots) < estimate.moments and 3 * sum(products) < estimate.moments
+    return few and not block.data.chebyshev and not block.size
 
 
 def explain_stop(progress: Progress, order: int, too_much: bool) -> None:

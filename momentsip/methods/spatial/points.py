@@ -15,7 +15,7 @@ from momentsip.local.evaluation import GraphProblem
 from momentsip.methods.progress import Progress
 from momentsip.verify.claims import Point
 from momentsip.verify.primal import Solution
-from momentsip.verify.spatial.graph import Graph
+from momentsip.verify.spatial.cell import Cell
 
 STEP_SECONDS = 8e-4, 1e-7  # of a local step: fixed, and per entry of its Jacobian
 SNAP = 1e-11  # in natural steps: a coordinate this near a short fraction may be that fraction
@@ -31,8 +31,20 @@ class PointFinder:
     `minimizer` holds the columns and the Lagrangian of a best point that has not given cuts yet.
     """
 
-    def __init__(self, graph: Graph, box: Array, progress: Progress) -> None:
-        self.graph, self.box, self.progress, self.ledger = graph, box, progress, progress.ledger
+    shares = 0.3, 0.08  # of the tree's work that is theirs: without a feasible point, and with one
+
+    def __init__(self, root: Cell, progress: Progress) -> None:
+        self.graph = graph = root.graph
+        self.progress, self.ledger = progress, progress.ledger
+        # A derived bound that binds would take the multiplier of the constraint that it came from.
+        own = root.ranges[:, : graph.n]
+        room = np.outer(
+            [-1, 1],
+            np.nan_to_num((own[1] - own[0]) / 10, posinf=1.0) + 1e-6 * np.abs(own).min(axis=0),
+        )
+        self.box = np.array(
+            [np.fmax(own[0] + room[0], graph.box[0]), np.fmin(own[1] + room[1], graph.box[1])]
+        )
         self.problem, self.work = GraphProblem(graph), 0.0
         self.rng = np.random.default_rng(0)
         self.solutions: list[Solution] = []
@@ -147,7 +159,8 @@ class PointFinder:
             self.search(self.random(self.box))
             misses = 0 if len(self.solutions) > count else misses + 1
 
-    def search(self, x: Array) -> None:
+    def search(self, x: Array, is_exact: bool = False) -> None:
+        """From x, which `is_exact` if it meets all the rows of the graph."""
         upper = self.ledger.upper
         found = self.descend(x, upper + self.ledger.allowance(upper))
         if found.is_feasible and math.isfinite(found.value) and self.offer(found.x, found.value):

@@ -37,7 +37,7 @@ class Form(NamedTuple):
 
 
 class Separator:
-    """For one graph, which may grow. Only the rows that it has now are multiplied."""
+    """For a graph as it is now."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.frozen = graph, graph.frozen()
@@ -82,11 +82,11 @@ class Separator:
         """
         self.forms[self._count :] = self._forms(lagrangian, True)
         applications = [(a, s) for a in range(len(self.graph.applications)) for s in (1, -1)]
-        tangents = Tangents(z, np.arange(self.graph.frozen().squares.shape[1]), applications)
+        tangents = Tangents(z, np.arange(self.frozen.squares.shape[1]), applications)
         return [tangents, *(self._centred(form, z) for form in self.forms)]
 
     def _tangents(self, z: Array, radius: Array) -> Iterator[Request]:
-        k, i = self.graph.frozen().squares
+        k, i = self.frozen.squares
         squares, applications = (
             np.flatnonzero(z[i] ** 2 - z[k] > DEEP * _finite(radius[i]) ** 2),
             [],

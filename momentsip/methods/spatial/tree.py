@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -18,13 +19,15 @@ from momentsip.methods.spatial.separation import Separator
 from momentsip.verify.claims import Bisect, Duals, Narrow, Strengthen
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.spatial.cuts import Request
+from momentsip.verify.spatial.graph import Frozen
 
 CELL_SECONDS, SOLVE_SECONDS, PIVOT_SECONDS = 1e-3, 3e-4, 1e-8  # the last is per entry
 GLANCE = 0.2  # seconds, after which a tree with no finite bound is left alone
+OFF_CENTRE = np.array([0.3, 0.7])  # the first start; at the very centre, gradients often vanish
 ROUNDS = 20, 2  # of cuts: at the root, and below it
 CUT_GAIN = 0.03  # of the gap: cuts go on for as long as a round closes so much
-SEARCH_SHARE = 0.3, 0.08  # of the work, for local search: without a feasible point, and with one
 TIGHTENING_GAIN = 0.1  # the share of its range that a column must be expected to lose
+TIGHTENING_SECONDS = 0.1  # for one cell, or half of all the work so far
 BLAMED = 0.01  # of the most: a column with less blame is not tightened
 RETRY = 0.003  # that expectation grows by so much each time that the column is passed over
 AGAIN = 0.7  # a cell is bounded again, not split, if the widths to blame fall below this share
@@ -44,6 +47,7 @@ class Relaxed:
     """`vertex` is None if the solver failed. `blame` is for each column."""
 
     program: CellProgram
+    graph: Frozen
     vertex: Vertex | None
     blame: Array
     basis: Basis = None
@@ -59,7 +63,7 @@ class Tree(Strategy[Part, Relaxed | None]):
         super().__init__(progress)
         self.root, self.graph, self.points = root, root.graph, points
         self.solver = LinearProgram(scaled=True)
-        self.separator = Separator(self.graph)
+        self._separator: Separator | None = None
         self.nodes, self.allowed, self._work = 0, math.inf, 0.0
         self._searches = 0
         self.stuck = 0  # cells that could not be split
@@ -69,6 +73,12 @@ class Tree(Strategy[Part, Relaxed | None]):
     @property
     def work(self) -> float:
         return self._work + self.points.work
+
+    @property
+    def separator(self) -> Separator:
+        if self._separator is None or self._separator.frozen is not self.graph.frozen():
+            self._separator = Separator(self.graph)
+        return self._separator
 
     @property
     def paused(self) -> bool:
@@ -181,7 +191,7 @@ class Tree(Strategy[Part, Relaxed | None]):
         self._work += CELL_SECONDS + SOLVE_SECONDS * len(self.graph.applications) / 2
         if self.nodes == 1:
             box = cell.ranges[:, : self.graph.n]
-            self.points.search(np.where(box[1] - box[0] < 1e3, box.mean(axis=0), 0.0))
+            self.points.search(np.where(box[1] - box[0] < 1e3, OFF_CENTRE @ box, 0.0))
         self.ledger.submit(Narrow(cell, min(self.ledger.upper, progress.enough)))
         if not (node.depth or self._settled(cell)):
             self._cut_at_minimizer(cell)
@@ -200,7 +210,7 @@ class Tree(Strategy[Part, Relaxed | None]):
                 break
             self._strengthen(cell, program, requests)
             vertex, last = self._solved(cell, program), value
-        return Relaxed(program, vertex, np.zeros(0))
+        return Relaxed(program, cell.frozen, vertex, np.zeros(0))
 
     def _shares(self, cell: Cell) -> Array:
         """Each column's width, as a share of the first finite one that it had."""
@@ -225,11 +235,9 @@ class Tree(Strategy[Part, Relaxed | None]):
 
     def _search(self, node: Part, vertex: Vertex | None) -> None:
         points, cell, n = self.points, node.cell, self.graph.n
-        if cell.is_empty:
-            cell, vertex = (cell, vertex) if vertex else (None, None)
-        if cell is None:
+        if cell.is_empty and vertex is None:
             return
-        share = SEARCH_SHARE[self.ledger.best is not None]
+        share = points.shares[self.ledger.best is not None]
         x = points.random(cell.ranges[:, :n]) if vertex is None else vertex.z[:n]
         is_exact = (
             vertex is not None
@@ -242,13 +250,13 @@ class Tree(Strategy[Part, Relaxed | None]):
         ):
             self._searches += 1
             lost = not is_exact and self._searches % 3 == 0
-            points.search(points.random(self.root.ranges[:, :n]) if lost else x)
+            points.search(points.random(self.root.ranges[:, :n]) if lost else x, is_exact)
 
     def recover(self, node: Part, relaxed: Relaxed | None) -> Record | None:
         if relaxed is not None:
             self.points.adopt_best()
             self._search(node, relaxed.vertex)
-            if not self._settled(node.cell):
+            if not self._settled(node.cell) and relaxed.graph is node.cell.frozen:
                 relaxed.blame = self._blame(node.cell, relaxed)
         self.progress.tick(lambda: self._record(self.nodes))
         return None
@@ -268,6 +276,8 @@ class Tree(Strategy[Part, Relaxed | None]):
         return self.solver.basis(relaxed.program.drop(slack))
 
     def cut(self, node: Part, relaxed: Relaxed) -> list[Part] | None:
+        if relaxed.graph is not node.cell.frozen:
+            return [replace(node, basis=None)]
         relaxed.basis = self._basis(node.cell, relaxed)
         if node.depth or self.points.minimizer is None:
             return None
@@ -290,7 +300,11 @@ class Tree(Strategy[Part, Relaxed | None]):
         near = np.where(np.isinf(before), 0, 0.02 * before)
         open_ends = wanted & (np.isinf(box) | np.isfinite(before))
         found, vertex = [], relaxed.vertex
-        for side, column in np.argwhere(open_ends).tolist():
+        columns = sorted(np.flatnonzero(wanted).tolist(), key=lambda k: -blame[k])
+        limit = self._work + max(TIGHTENING_SECONDS, self.work / 2)
+        for column, side in product(columns, (0, 1)):
+            if not open_ends[side, column] or self._work > limit:
+                continue
             if vertex is not None:
                 open_ends &= np.abs(box - vertex.z) > near
             if not open_ends[side, column]:
@@ -327,7 +341,7 @@ class Tree(Strategy[Part, Relaxed | None]):
 
     moves = (
         Move("close", "nothing here is better", close),
-        Move("cut", "a new local minimizer gives cuts", cut),
+        Move("cut", "local search has found cuts", cut),
         Move("tighten", "linear programs bound the better points", tighten),
         Move("split", "the envelopes leave a gap", split),
     )

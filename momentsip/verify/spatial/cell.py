@@ -66,8 +66,7 @@ class Cell(Node):
         own = [a for a in graph.applications if a.column in needed]
         own = [a for a in own if not a.function.is_defined(-math.inf, math.inf)]
         if own:
-            with np.errstate(all="ignore"):
-                propagate(box, graph, graph.rows.one_sided, False)
+            propagate(box, graph, graph.rows.one_sided, False)
         return all(f.is_defined(*box[:, j].tolist()) for _, j, f in own)
 
     def _settle(self, holds_points: bool, bound: float = -math.inf) -> None:

@@ -61,6 +61,7 @@ class Graph:
         self.sums: dict[int, Rows] = {}
         self.objective = self.constraints = NO_ROWS
         self.matrices: list[Rows] = []
+        self.identities: list[Rows] = []  # equations that hold at every point
         self.box = np.array([[-np.inf], [np.inf]]).repeat(n, axis=1)
         self.gaps: list[tuple[int, float, float]] = []
         self.cutoffs: dict[float, Rows] = {}  # the last row "level - objective" that was made
@@ -189,7 +190,7 @@ class Graph:
 class Frozen:
     """`products` (3, P) are of two different columns, and `squares` (2, S) of one with itself.
 
-    `rows` are the equations of the sums, the diagonals of the matrices, and the constraints.
+    `rows` are the equations of the sums, the identities, the diagonals of the matrices, and the constraints.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -206,7 +207,7 @@ class Frozen:
         row, column, value, error = (np.concatenate(pair)[order] for pair in parts)
         self.sums = Rows(row, column, value, error, sums.equality)
         diagonals = (m[np.equal(*np.tril_indices(matrix_size(m)))] for m in graph.matrices)
-        self.rows = Rows.stack([self.sums, *diagonals, graph.constraints])
+        self.rows = Rows.stack([self.sums, *graph.identities, *diagonals, graph.constraints])
 
     @cached_property
     def arguments(self) -> Array:
@@ -234,6 +235,20 @@ class Reader(Parser):
         super().__init__(symbols, {s: middle_and_radius(v) for s, v in values.items()})
         self.graph = graph
         self._at = Values([*values.values()], {s: j for j, s in enumerate(values)})
+
+    def _product(self, factors: list[Reading]) -> Reading:
+        """Sums that are multiplied get columns. A quadratic is also equated with its expansion."""
+        degrees = [p.degree for p, _ in factors]
+        several = any(p.degree and len(p.variables) > 1 for p, _ in factors)
+        if sum(map(bool, degrees)) < 2 or (sum(degrees) == 2 and (self._at.point or not several)):
+            return reduce(product, factors)
+        named = reduce(product, map(self.graph.factor, factors))
+        if sum(degrees) > 2:
+            return named
+        expanded = reduce(product, factors)
+        row = self.graph.rows([(named[0] - expanded[0], named[1] + expanded[1])], [True])
+        self.graph.identities.append(row)
+        return named
 
     def _power(self, e: sp.Expr, base: Reading, exponent: Reading) -> Reading:
         if _is_constant(base):
@@ -265,9 +280,7 @@ class Reader(Parser):
             return self._constant(e)
         own = [*map(self.read, e.args)] if all(isinstance(a, sp.Expr) for a in e.args) else []
         if e.is_Mul:
-            degrees = [p.degree for p, _ in own]
-            nested = sum(degrees) > 2 and sum(map(bool, degrees)) > 1
-            return reduce(product, map(self.graph.factor, own) if nested else own)
+            return self._product(own)
         if all(map(_is_constant, own)):
             return self._constant(e)
         if e.is_Pow:

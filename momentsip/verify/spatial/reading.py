@@ -57,8 +57,7 @@ def add_instance(
     Its set must not depend on x.
     """
     parser, places = statement.parser(c.index), {s: j for j, s in enumerate(c.index)}
-    fixed = (s for s in c.sets if all(k.slack.free_symbols <= places.keys() for k in s))
-    sets = ([Formula.read(parser, k.slack, k.equality) for k in s] for s in fixed)
+    sets = ([Formula.read(parser, k.slack, k.equality) for k in s] for s in c.sets if not c.moves)
     found = [y for s in sets if (y := true_point(s, point, lambda y: Values(y, places)))]
     if not found or not parser.is_enclosed or c not in statement.constraints:
         raise Undefined

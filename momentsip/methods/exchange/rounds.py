@@ -16,7 +16,6 @@ from momentsip.algebra.roots import is_finite
 from momentsip.errors import ModelError
 from momentsip.local.lower_level import IndexSearch, Minimizer, all_minima
 from momentsip.local.refine import Refiner
-from momentsip.methods.exchange.contraction import Contraction
 from momentsip.methods.exchange.cuts import Extension, fixed_cut
 from momentsip.methods.exchange.incumbent import Incumbent
 from momentsip.methods.exchange.master import Master, minimize, solve_master
@@ -39,12 +38,7 @@ BRANCHING_AGE = 10  # and may branch after so many
 TRACKING_DEGREE = 4  # they have the slack's total degree, which the master must afford
 SURROGATE_ROUND = 6  # without a feasible point by then, the value function is tried
 GROWTH, WIDEST = 16.0, 1e9  # trial boxes for a master that is unbounded
-NARROWEST = 1e-6  # of its first width: a box is not halved further
 CAPACITY = 30  # cuts that a node keeps, beyond four per variable and one per round
-HIERARCHY_EVERY = 3  # halvings per variable; a box gets the hierarchy after so many,
-SMALL_BOX = 1e-4  # and whenever it is this small beside the first
-SAMPLES = 4, 12  # starts of the search for cuts: on a halved box, and after a master
-WEAK = 10  # halve a box once the master's own gap is so many times what cuts could gain
 TIGHT = 1e-6  # minimizers of a feasible point that are this close give cuts
 
 
@@ -63,19 +57,18 @@ class Guarded(NamedTuple):
 
 @dataclass(eq=False)
 class Visit:
-    """A master after its round, which `solved` it or `contracted` its box; None if it is empty.
+    """A master after its round, which `solved` it; None if it is empty.
 
     Recovery adds the `fresh` cuts to it, and leaves the `guarded` ones for a move to branch on.
     """
 
     master: Master | None
     solved: Progress | None = None
-    contracted: Contraction | None = None
     fresh: list[Poly] = field(default_factory=list)
     guarded: list[Guarded] = field(default_factory=list)
 
 
-class Tree(Strategy[Master, Visit]):
+class Rounds(Strategy[Master, Visit]):
     """The master with the least bound goes first."""
 
     def __init__(
@@ -136,15 +129,7 @@ class Tree(Strategy[Master, Visit]):
         return master.lower >= self.progress.target
 
     def relax(self, node: Master) -> Visit:
-        """Linear programs work on a halved box; the hierarchy on any other, and now and then."""
         progress = self.progress
-        if node.depth and not self._settled(node):
-            if (found := node.contracted(progress)) is None:
-                return Visit(None)
-            node, contraction = found
-            due = node.depth % (HIERARCHY_EVERY * len(node.spans)) == 0
-            if not (due or self._settled(node) or node.shares.max() < SMALL_BOX):
-                return Visit(node, contracted=contraction)
         if self._settled(node) or (narrow := node.narrowed(progress)) is None:
             return Visit(None)
         relaxations = 0 if narrow.age % BOUND_EVERY and self.ledger.best else 1 + (narrow.age > 0)
@@ -212,24 +197,24 @@ class Tree(Strategy[Master, Visit]):
             ]
         return cuts
 
-    def _examine(self, master: Master, z: Array, thorough: bool) -> list[Guarded]:
+    def _examine(self, master: Master, z: Array) -> list[Guarded]:
         """Look for feasible points near z, and cut z off."""
         incumbent, refiner = self.incumbent, master.refiner
-        minimizers = all_minima(self.searches, z, samples=SAMPLES[thorough])
+        minimizers = all_minima(self.searches, z)
         incumbent.improve(refiner, z, minimizers, bool(master.outside))
-        minimizers += incumbent.offer(refiner, z, minimizers) if thorough else []
+        minimizers += incumbent.offer(refiner, z, minimizers)
         if self._settled(master):
             return []
         cuts = self._verified(self._cuts(master, z, [c for c in minimizers if c.violated]))
-        if thorough and not cuts:
+        if not cuts:
             incumbent.escape(refiner, z, minimizers)
         return cuts
 
     def _add_cuts(self, visit: Visit, master: Master, points: list[Array]) -> None:
-        cuts, thorough = [], visit.solved is not None
+        cuts = []
         for z in points:
-            if not thorough or master.refiner.finite(z)[0] <= self.incumbent.ceiling:
-                cuts += self._examine(master, z, thorough)
+            if master.refiner.finite(z)[0] <= self.incumbent.ceiling:
+                cuts += self._examine(master, z)
         if self.round == SURROGATE_ROUND and self.ledger.best is None:
             for z in inner_points(self.sip, master.upper_level, self.progress):
                 self.incumbent.examine(master.refiner, z)
@@ -246,9 +231,6 @@ class Tree(Strategy[Master, Visit]):
             return None
         self.gaps.append(self.progress.gap)
         text = f"{len(master.cuts)} cuts, {len(self.open)} open"
-        if visit.contracted is not None:
-            self._add_cuts(visit, master, [visit.contracted.point])
-            return Record(self.round, master.lower, solver="box", representation=text)
         solved = visit.solved
         assert solved is not None
         last = Record(0, solved.ledger.upper, solver="local search")
@@ -267,14 +249,6 @@ class Tree(Strategy[Master, Visit]):
     def close(self, node: Master, visit: Visit) -> list[Master] | None:
         return [] if visit.master is None or self._settled(visit.master) else None
 
-    def bisect(self, node: Master, visit: Visit) -> list[Master] | None:
-        if visit.master is None or visit.contracted is None:
-            return None
-        halves = visit.master.halves(self.ledger, visit.contracted.blame)
-        if visit.fresh or not visit.guarded:
-            return halves
-        return [child for half in halves for child in half.branches(self.ledger, *visit.guarded[0])]
-
     def branch(self, node: Master, visit: Visit) -> list[Master] | None:
         master = visit.master
         if master is None or not visit.guarded:
@@ -285,16 +259,6 @@ class Tree(Strategy[Master, Visit]):
             if due or not visit.fresh
             else None
         )
-
-    def halve_if_weak(self, node: Master, visit: Visit) -> list[Master] | None:
-        master, solved = visit.master, visit.solved
-        if master is None or solved is None or not (solved.history and master.bounded):
-            return None
-        value = solved.ledger.upper
-        weak = master.age > 1 and math.inf > value - master.lower > WEAK * (
-            self.ledger.upper - value
-        )
-        return self.halve(node, visit) if weak or value >= self.progress.target else None
 
     def cut(self, node: Master, visit: Visit) -> list[Master] | None:
         master = visit.master
@@ -311,12 +275,9 @@ class Tree(Strategy[Master, Visit]):
         due = master.age + -master.age % BOUND_EVERY
         return [replace(master, age=due)] if (master.age - 1) % BOUND_EVERY else None
 
-    def halve(self, node: Master, visit: Visit) -> list[Master]:
-        """If that is not possible, say why."""
+    def give_up(self, node: Master, visit: Visit) -> list[Master]:
         progress, master, solved = self.progress, visit.master, visit.solved
         assert master is not None and solved is not None
-        if master.bounded and self.settings.order is None and master.shares.max() > NARROWEST:
-            return master.halves(self.ledger)
         if solved.ledger.status is Status.OPTIMAL and solved.ledger.upper < progress.target:
             progress.reason = progress.reason or (
                 "No cut removes the master's minimizer, which is not feasible: the infimum may "
@@ -331,10 +292,8 @@ class Tree(Strategy[Master, Visit]):
 
     moves = (
         Move("close", "nothing here is better", close),
-        Move("split", "the linear relaxation leaves a gap", bisect),
         Move("branch", "the cut holds only where its point stays in the set", branch),
-        Move("split", "the master's own gap is the larger one", halve_if_weak),
         Move("cut", "the master's minimizer is not feasible", cut),
         Move("relax", "local search has no further cut", bound),
-        Move("split", "there is no cut to add", halve),
+        Move("give up", "there is no cut to add", give_up),
     )

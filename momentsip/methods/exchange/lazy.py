@@ -1,0 +1,133 @@
+"""Exchange in one tree: a for-all constraint on a fixed set gives its cuts as they are needed.
+
+The master is never solved again from the start. Where the tree looks for a point, the worst index
+points there become rows of its graph, and so hold in every cell.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from momentsip.algebra.dense import Array
+from momentsip.algebra.exact import rational
+from momentsip.errors import ModelError
+from momentsip.local.evaluation import GraphProblem
+from momentsip.local.factorable import GraphSearch, graph_refiner, spans_of
+from momentsip.local.lower_level import IndexSearch, Minimizer, all_minima
+from momentsip.methods.exchange.incumbent import Incumbent
+from momentsip.methods.progress import Progress
+from momentsip.methods.spatial import Partner, root_cell
+from momentsip.methods.spatial.points import PointFinder
+from momentsip.methods.spatial.tree import Tree
+from momentsip.model.exact import Constraint
+from momentsip.model.kinks import is_algebraic
+from momentsip.model.relations import nodes
+from momentsip.reductions.nonlinear import semi_infinite
+from momentsip.verify.claims import IndexPoint, Instance
+from momentsip.verify.spatial.cell import Cell
+from momentsip.verify.taylor import NoEnclosure, Undefined
+
+SEARCH_SECONDS = 4e-3, 0.03  # per constraint: of a search for cuts, and of a local solution
+SAMPLES = 4  # starts of a search for cuts
+TIGHT = 1e-6  # minimizers of a feasible point that are this close give cuts
+DEEPEST = 3  # cuts per constraint and point
+
+
+def _searches(c: Constraint, root: Cell, progress: Progress) -> Iterator[IndexSearch]:
+    """Polynomials stand for the constraint, unless x is inside a function or the set has one."""
+    statement, box = progress.ledger.lifted.statement, root.ranges[:, : root.graph.n]
+    x, symbols = set(statement.model.variables), {*statement.model.variables, *c.index}
+    functions = (e for e in nodes(*c.cells.values()) if e.is_Function or e.is_Pow)
+    if not c.has_smooth_set and all(
+        is_algebraic(e, symbols) or not e.free_symbols & x for e in functions
+    ):
+        yield from (
+            IndexSearch(own)
+            for own in semi_infinite(c, progress.ledger, spans_of(box))
+            if own.slack
+        )
+    elif c.size:
+        raise NoEnclosure("A matrix has no search on a graph.")
+    else:
+        for part in c.sets:
+            for sign in (1, -1)[: 1 + c.equality]:
+                yield GraphSearch(statement, c, part, sign, box, progress.settings.budget)
+
+
+class Cutter(PointFinder):
+    """Local search on the master leads to cuts, and from there to feasible points."""
+
+    shares = 0.5, 0.3
+
+    def __init__(self, root: Cell, progress: Progress, searches: list[IndexSearch]) -> None:
+        super().__init__(root, progress)
+        statement, n = self.ledger.lifted.statement, root.graph.n
+        self.searches, self.incumbent = searches, Incumbent(searches, n, progress)
+        self.refiner = graph_refiner(statement, root, searches, progress.settings.budget)
+        self._cut: set[tuple] = set()
+        x = np.zeros(n).clip(*self.box)
+        count = 3 if np.isfinite(self.box).all() else 2 * n + 3
+        self.incumbent.known = [s.minimizer(x, y) for s in searches for y in s.samples(x)[:count]]
+        self.cut(self.incumbent.known)
+
+    def cut(self, minimizers: Iterable[Minimizer]) -> None:
+        before = self.graph.constraints
+        for found in minimizers:
+            own, y = found.search.constraint, [*map(rational, found.y.tolist())]
+            c, key = own.origin, (own.origin, *found.y.round(14).tolist())
+            if c.domain is not None and key not in self._cut:
+                self._cut.add(key)
+                place = IndexPoint(c, tuple(y[: own.shown]), tuple(y[own.shown :][: c.size]))
+                self.ledger.submit(Instance(self.graph, place))
+        if self.graph.constraints is not before:
+            self.problem = GraphProblem(self.graph)
+
+    def _examine(self, x: Array) -> list[Minimizer]:
+        """Cut x off, if it is not feasible."""
+        self.work += SEARCH_SECONDS[0] * len(self.searches)
+        found = all_minima(self.searches, x, samples=SAMPLES)
+        for search in self.searches:
+            self.cut([c for c in found if c.search is search and c.violated][:DEEPEST])
+        return found
+
+    def adopt_best(self) -> None:
+        """The cuts at a feasible point were made when it was found."""
+
+    def is_known(self, x: Array) -> bool:
+        return self._is_beside(x, [s.x for s in self.incumbent.solutions])
+
+    def search(self, x: Array, is_exact: bool = False) -> None:
+        incumbent = self.incumbent
+        found = self.descend(x, incumbent.ceiling)
+        is_news = found.value < self.progress.target or not self.is_known(found.x)
+        if not (found.is_feasible and found.value <= incumbent.ceiling and is_news):
+            if is_exact:
+                self._examine(x)
+            return
+        self.work += SEARCH_SECONDS[1] * len(self.searches) * incumbent.is_due
+        minimizers = self._examine(found.x)
+        incumbent.improve(self.refiner, found.x, minimizers, False)
+        self.cut(incumbent.offer(self.refiner, found.x, minimizers))
+        while incumbent.fresh:
+            x, minimizers = incumbent.fresh.pop()
+            self.cut(c for c in minimizers if c.depth > -TIGHT)
+            self._note_minimizer(self.descend(x, math.inf))
+
+
+def lazy_tree(progress: Progress) -> Partner | None:
+    """None if a set moves, or the problem has no graph."""
+    statement = progress.ledger.lifted.statement
+    if any(c.moves for c in statement.constraints) or (root := root_cell(progress)) is None:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            own = [[*_searches(c, root, progress)] for c in statement.constraints]
+            if root.is_empty or not all(own):
+                return None
+            cutter = Cutter(root, progress, [search for found in own for search in found])
+    except (ModelError, Undefined):  # the rounds say what is wrong, or need no graph
+        return None
+    return Partner(Tree(progress, root, cutter))
