@@ -48,6 +48,7 @@ def read_settings(
         positive_number(tol, "tol"),
         one_of(sparsity, "sparsity", SPARSITIES),
         rigorous=bool(rigorous),
+        branches=(solver, order, max_order, sparsity) == ("auto", None, None, "auto"),
     )
 
 

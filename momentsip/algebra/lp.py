@@ -101,7 +101,7 @@ class LinearProgram:
         solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         solver.run()
         status, pivots = solver.getInfoValue("simplex_iteration_count")
-        self.pivots += pivots if status == highspy.HighsStatus.kOk else 0
+        self.pivots += int(pivots) if status == highspy.HighsStatus.kOk else 0
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         found = solver.getSolution()
@@ -111,7 +111,7 @@ class LinearProgram:
         """After a failure, multipliers that show the rows to be inconsistent, if they are."""
         if self._solver.getModelStatus() != highspy.HighsModelStatus.kInfeasible:
             return None
-        _, exists, ray = self._solver.getDualRay()
+        _, exists, ray = self._solver.getDualRay()  # type: ignore[attr-defined]
         return np.array(ray) if exists else None
 
 
@@ -122,7 +122,7 @@ def solve_lp(
     bounds: Any = (None, None),
     budget: Budget | None = None,
 ) -> LinearSolution | None:
-    """Minimize cost.x where inequalities (x, 1) >= 0 and equalities (x, 1) = 0; None if it fails."""
+    """Minimize cost.x where inequalities (x, 1) >= 0 and equalities (x, 1) = 0, or give None."""
     both = [inequalities, inequalities[:0] if equalities is None else equalities]
     is_sparse, count = sparse.issparse(inequalities), inequalities.shape[0]
     rows = sparse.vstack(both, "csr") if is_sparse else np.vstack(both)

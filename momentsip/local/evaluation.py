@@ -28,11 +28,11 @@ class Evaluation:
     def __init__(self, graph: Graph) -> None:
         self.n, self.width = graph.n, graph.width
         arguments = graph.arguments()
-        self.depth = depth = [0] * graph.width
+        self.depths = depth = np.zeros(graph.width, int)
         for k in sorted(arguments):
             depth[k] = 1 + max(depth[j] for j in arguments[k])
         self.layers = []
-        for level in range(1, 1 + max(depth)):
+        for level in range(1, 1 + depth.max()):
             products = np.array([p for p in graph.products if depth[p[0]] == level], int)
             sums, applied = [k for k in graph.sums if depth[k] == level], defaultdict(list)
             for k, j, f in graph.applications:
@@ -104,7 +104,10 @@ class GraphProblem:
         # Triples (entry, a, b): the entry of L L' has the term L[a] L[b].
         terms, at = [], 0
         for size in self.sizes:
-            place = {cell: at + k for k, cell in enumerate(zip(*np.tril_indices(size)))}
+            place = {
+                cell: at + k
+                for k, cell in enumerate(zip(*(a.tolist() for a in np.tril_indices(size))))
+            }
             terms += [
                 (k, place[i, c], place[j, c]) for (i, j), k in place.items() for c in range(j + 1)
             ]
@@ -127,7 +130,7 @@ class GraphProblem:
             )
             values, vectors = np.linalg.eigh(matrix)
             roots = np.sqrt(np.maximum(values, 1e-4 * np.abs(values).max()))
-            out.append(np.linalg.qr((vectors * roots).T, "r").T[lower])
+            out.append(np.linalg.qr((vectors * roots).T).R.T[lower])
         return np.concatenate(out)
 
     def values(self, x: Array) -> Array:

@@ -50,6 +50,10 @@ class System:
         own = np.maximum(np.minimum(self.radius, 1), np.minimum(np.abs(point), self._widest))
         return own + 1e-4 * np.abs(point)
 
+    def values(self, points: Array) -> Array:
+        """Shape (N, k)."""
+        return self.series(self.frame.inner(points))
+
     def linear(self, points: Array) -> tuple[Array, Array]:
         """Values (N, k) and gradients (N, k, n)."""
         jet = Jet(self.series, self.frame.inner(points), 1)

@@ -24,7 +24,8 @@ FIRST_RADIUS, LAST_RADIUS, WIDEST = 0.5, 1e-9, 1e3
 FEASIBLE = 1e-10  # the violation, in natural steps, that is left to the verifier
 STATIONARY = 1e-11  # the decrease that a unit step promises
 HOPELESS = 1e-3  # of the violation: a unit step that mends less ends the search
-NEARBY = 0.3
+NEARBY = 0.3  # natural steps to a second point, whose gradients also set the units
+CORRECTIONS = 2  # of a step, back onto the active rows
 DEPENDENT = 1e-9  # smaller singular values of the active rows are zero
 
 
@@ -58,7 +59,6 @@ class _Search:
         self.problem, self.box, self.sizes, self.budget = problem, box, sizes, budget
         self.equality, self.penalty, self.radius = problem.equality, PENALTIES[0], FIRST_RADIUS
         self.solver, self.basis = LinearProgram(scaled=True), None
-        # Gradients may vanish at the start, so a point nearby has a say.
         near = x + sizes * np.random.default_rng(0).uniform(-NEARBY, NEARBY, len(x))
         slopes = (np.abs(problem.linear(y)[1] * sizes).max(axis=1) for y in (x, near.clip(*box)))
         self.units = 1 / nonzero_or_one(np.fmax(*slopes))
@@ -137,7 +137,7 @@ class _Search:
         out = []
         for trial in trials:
             out.append(there := self.moved(x, trial))
-            for _ in range(2 if len(rows) else 0):
+            for _ in range(CORRECTIONS):
                 back = np.zeros(len(x))
                 back[free] = -mm(inverse, there[1][rows])
                 out.append(there := self.moved(there[0], back))
@@ -160,10 +160,8 @@ def minimize(
     The search is given up where it is settling above the `ceiling`.
     """
     x = x.clip(*box)
-    search, weights = (
-        _Search(problem, x, box, sizes, budget),
-        np.eye(1, 1 + len(problem.equality))[0],
-    )
+    search = _Search(problem, x, box, sizes, budget)
+    weights = np.eye(1, 1 + len(problem.equality))[0]
     units, values = search.units, problem.values(x) * search.units
     for steps in range(1, ITERATIONS + 1):  # noqa: B007
         slopes = problem.linear(x)[1] * np.outer(units, sizes)
@@ -180,38 +178,16 @@ def minimize(
         gain, (there, own) = merit - min(merits), trials[int(np.argmin(merits))]
         length = np.abs((there - x) / sizes).max()
         noise = 8 * EPS * (abs(merit) + search.penalty)
-        import os
-
-        if os.environ.get("V"):
-            print(
-                steps,
-                "f %.6g viol %.1e pen %g rad %.1e prom %.1e gain %.1e len %.1e best %d/%d"
-                % (
-                    values[0] / units[0],
-                    search.violations(values).sum(),
-                    search.penalty,
-                    search.radius,
-                    promised,
-                    gain,
-                    length,
-                    np.argmin(merits),
-                    len(merits),
-                ),
-            )  # DEBUG
         if gain > -noise:
             x, values = there, own
         if promised <= STATIONARY * search.radius + noise or (length < 1e-12 and gain > -noise):
             break
-        good = merit - min(merits[: 3 if len(trials) % 3 == 0 else 1]) > promised / 2
-        search.radius = (
-            min(2 * search.radius, WIDEST)
-            if good
-            else (
-                max(min(search.radius / 2, length), search.radius / 16)
-                if gain > promised / 10
-                else search.radius / 4
-            )
-        )
+        if merit - min(merits[: 1 + CORRECTIONS]) > promised / 2:  # the linear step was good
+            search.radius = min(2 * search.radius, WIDEST)
+        elif gain > promised / 10:
+            search.radius = max(min(search.radius / 2, length), search.radius / 16)
+        else:
+            search.radius /= 4
         if search.radius < LAST_RADIUS:
             break
     holds = bool(search.violations(values).max(initial=0) <= FEASIBLE)

@@ -102,10 +102,9 @@ def run(method: Any, progress: Progress, enclose: Enclose) -> None:
     "auto" is the moment method wherever the model is linear or convex, and otherwise exchange.
     Both may branch, unless an option asks for particular relaxations.
     """
-    (method, automatic), settings = read_method(method), progress.settings
-    asked = settings.order, settings.max_order, settings.solver, settings.sparsity
-    if asked == (None, None, "native", "auto") and (automatic or isinstance(method, Exchange)):
-        progress.settings = replace(settings, branches=True)
+    method, automatic = read_method(method)
+    if not (automatic or isinstance(method, Exchange)):
+        progress.settings = replace(progress.settings, branches=False)
     if automatic and any(c.has_smooth_set for c in progress.ledger.lifted.statement.constraints):
         method = Exchange()
     if (obstacle := _attempt(method, progress, enclose)) is None:

@@ -114,7 +114,7 @@ def _covers(equations: list[Formula]) -> Iterator[set[int]]:
         return not any(own <= side for own in held), len(side)
 
     for flip in (1, -1):
-        cover, left = set(), sorted(pairs)
+        cover, left = set[int](), sorted(pairs)
         while left:  # one whole side of each bipartite component
             graph = nx.Graph(left)
             own = graph.subgraph(nx.node_connected_component(graph, left[0][0]))

@@ -7,7 +7,7 @@ import pytest
 import sympy as sp
 
 import momentsip as ms
-from momentsip.methods.exchange import tree
+from momentsip.methods.exchange import rounds
 
 x, x1, x2, x3, x4, y, y1, y2 = sp.symbols("x x1:5 y y1 y2")
 UNIT, BOTH = ms.Interval(y, 0, 1), ms.Interval(y, -1, 1)
@@ -269,7 +269,7 @@ def test_a_limit_on_rounds_leaves_true_bounds():
 
 
 def test_ctrl_c_keeps_the_best_point(monkeypatch):
-    solve, calls = tree.solve_master, []
+    solve, calls = rounds.solve_master, []
 
     def interrupted(*arguments):
         calls.append(None)
@@ -277,7 +277,7 @@ def test_ctrl_c_keeps_the_best_point(monkeypatch):
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    monkeypatch.setattr(tree, "solve_master", interrupted)
+    monkeypatch.setattr(rounds, "solve_master", interrupted)
     result = CIRCLE.solve()
     assert result.status == "feasible" and "Ctrl-C" in result.message
     assert result.value == pytest.approx(1)

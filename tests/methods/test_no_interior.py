@@ -165,4 +165,4 @@ def test_more_time_is_asked_for_only_while_the_bounds_move(last, words, monkeypa
     monkeypatch.setattr(Progress, "record", until)
     monkeypatch.setattr(Progress, "guess", lambda *_: None)
     problem = ms.Problem(x * y * z, subject_to=ms.Simplex([x, y, z]).constraints)
-    assert re.search(words, problem.solve(time_limit=1e4).message)
+    assert re.search(words, problem.solve("moment", time_limit=1e4).message)

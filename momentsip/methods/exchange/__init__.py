@@ -19,6 +19,8 @@ from momentsip.methods.progress import Progress
 from momentsip.options import whole_number
 from momentsip.reductions.bounding import Enclose
 
+FIRST_ROUNDS = 8  # between two turns of the tree: by then cuts that follow the minimizer are in
+
 
 @dataclass(frozen=True)
 class Exchange:
@@ -39,18 +41,20 @@ class Exchange:
             whole_number(self.rounds, "rounds")
 
     def _run(self, progress: Progress, enclose: Enclose) -> None:
-        partner = lazy_tree(progress) if self.rounds is None else None
-        if partner is not None:
-            partner.begin(alone=True)
+        if (partner := lazy_tree(progress) if self.rounds is None else None) is not None:
+            partner.begin_masters()
         if progress.finished:
             return
         try:
             rounds = Rounds(prepare(progress, enclose), progress, enclose, self.rounds)
         except ModelError:
-            if partner is None or (
-                progress.ledger.best is None and progress.ledger.lower == -math.inf
-            ):
+            if partner is None or progress.bounds() == (-math.inf, math.inf):
                 raise
-            partner.finish(math.inf)
+            partner.finish()
             return
+        rounds.pause = math.inf if partner is None else FIRST_ROUNDS
         rounds.run(rounds.roots())
+        if partner is not None:
+            partner.finish()
+            rounds.pause = math.inf
+            rounds.run([])

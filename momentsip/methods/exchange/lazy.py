@@ -19,7 +19,7 @@ from momentsip.local.factorable import GraphSearch, graph_refiner, spans_of
 from momentsip.local.lower_level import IndexSearch, Minimizer, all_minima
 from momentsip.methods.exchange.incumbent import Incumbent
 from momentsip.methods.progress import Progress
-from momentsip.methods.spatial import Partner, root_cell
+from momentsip.methods.spatial.partner import Partner, root_cell
 from momentsip.methods.spatial.points import PointFinder
 from momentsip.methods.spatial.tree import Tree
 from momentsip.model.exact import Constraint
@@ -33,6 +33,8 @@ from momentsip.verify.taylor import NoEnclosure, Undefined
 SEARCH_SECONDS = 4e-3, 0.03  # per constraint: of a search for cuts, and of a local solution
 SAMPLES = 4  # starts of a search for cuts
 TIGHT = 1e-6  # minimizers of a feasible point that are this close give cuts
+EXCHANGES, REFINED = 12, 3  # of one local search; the one after which Newton's method takes over
+DEEP = 0.01  # of a natural step: a violation that needs no search for the worst point
 DEEPEST = 3  # cuts per constraint and point
 
 
@@ -70,7 +72,8 @@ class Cutter(PointFinder):
         self._cut: set[tuple] = set()
         x = np.zeros(n).clip(*self.box)
         count = 3 if np.isfinite(self.box).all() else 2 * n + 3
-        self.incumbent.known = [s.minimizer(x, y) for s in searches for y in s.samples(x)[:count]]
+        self._pools = {s: s.samples(x) for s in searches}
+        self.incumbent.known = [s.minimizer(x, y) for s in searches for y in self._pools[s][:count]]
         self.cut(self.incumbent.known)
 
     def cut(self, minimizers: Iterable[Minimizer]) -> None:
@@ -84,6 +87,15 @@ class Cutter(PointFinder):
                 self.ledger.submit(Instance(self.graph, place))
         if self.graph.constraints is not before:
             self.problem = GraphProblem(self.graph)
+
+    def _cut_by_samples(self, x: Array) -> bool:
+        """Far from the feasible set, the worst of some fixed points gives as good a cut."""
+        rows = self.graph.constraints
+        for search, pool in self._pools.items():
+            values = search.system.values(np.hstack([np.tile(x, (len(pool), 1)), pool]))[:, 0]
+            if len(pool) and (worst := search.minimizer(x, pool[values.argmin()])).depth > DEEP:
+                self.cut([worst])
+        return self.graph.constraints is not rows
 
     def _examine(self, x: Array) -> list[Minimizer]:
         """Cut x off, if it is not feasible."""
@@ -99,22 +111,43 @@ class Cutter(PointFinder):
     def is_known(self, x: Array) -> bool:
         return self._is_beside(x, [s.x for s in self.incumbent.solutions])
 
-    def search(self, x: Array, is_exact: bool = False) -> None:
-        incumbent = self.incumbent
-        found = self.descend(x, incumbent.ceiling)
+    def _master(self, x: Array) -> Array | None:
+        """A local minimizer under the cuts so far, unless it is no better than what is known."""
+        found = self.descend(x, self.incumbent.ceiling)
         is_news = found.value < self.progress.target or not self.is_known(found.x)
-        if not (found.is_feasible and found.value <= incumbent.ceiling and is_news):
-            if is_exact:
-                self._examine(x)
-            return
+        return (
+            found.x
+            if found.is_feasible and found.value <= self.incumbent.ceiling and is_news
+            else None
+        )
+
+    def _improve(self, x: Array, minimizers: list[Minimizer]) -> None:
+        incumbent = self.incumbent
         self.work += SEARCH_SECONDS[1] * len(self.searches) * incumbent.is_due
-        minimizers = self._examine(found.x)
-        incumbent.improve(self.refiner, found.x, minimizers, False)
-        self.cut(incumbent.offer(self.refiner, found.x, minimizers))
+        incumbent.improve(self.refiner, x, minimizers, False)
+        self.cut(incumbent.offer(self.refiner, x, minimizers))
         while incumbent.fresh:
             x, minimizers = incumbent.fresh.pop()
             self.cut(c for c in minimizers if c.depth > -TIGHT)
             self._note_minimizer(self.descend(x, math.inf))
+
+    def search(self, x: Array, is_exact: bool = False) -> None:
+        """Exchange locally until this valley of the master is filled, so that the tree need not
+        find each of its cuts."""
+        for count in range(EXCHANGES):
+            rows = self.graph.constraints
+            if (found := self._master(x)) is None:
+                if is_exact and not count:
+                    self._examine(x)
+                return
+            if self._cut_by_samples(x := found) and count != REFINED:
+                continue
+            minimizers = self._examine(x)
+            is_last = self.graph.constraints is rows
+            if is_last or count == REFINED or (not count and self.ledger.best is None):
+                self._improve(x, minimizers)
+            if is_last or self.progress.finished:
+                return
 
 
 def lazy_tree(progress: Progress) -> Partner | None:

@@ -17,7 +17,7 @@ from momentsip.local.refine import Refiner
 from momentsip.methods.moment.linear import solve_linear
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
-from momentsip.methods.spatial import Partner
+from momentsip.methods.spatial.partner import Partner
 from momentsip.model.exact import Subproblem
 from momentsip.reductions.nonlinear import UpperLevel
 from momentsip.reductions.objective import level_maker
@@ -27,7 +27,7 @@ from momentsip.verify.claims import Lemma, Restrict, Split, Sublevel
 from momentsip.verify.ledger import Ledger
 from momentsip.verify.nodes import Node
 
-MOMENTS = 500  # a box is left to branching rather than given a relaxation with more, if it has a lower order
+MOMENTS = 500  # on a box, branching takes the place of a further order with more
 WORK = 1e11  # flops for a relaxation on an unbounded node, where branching seldom helps
 EXTRA_ORDERS = 2
 TOLERANCE_SHARE = 0.25  # of tol, which the cuts and the feasible point must share
@@ -204,9 +204,8 @@ def minimize(master: Master, progress: Progress, relaxations: float, enough: flo
     found.enough = enough
     found.answered = lambda own: own.ledger.upper < enough and len(own.history) >= relaxations
     partner = Partner.of_subproblem(found)
-    for found.settings in (
-        () if found.finished else _orders(master, settings, math.isinf(relaxations))
-    ):
+    orders = [] if found.finished else _orders(master, settings, math.isinf(relaxations))
+    for found.settings in orders:
         solve_polynomial(level_maker(()), found, partner)
         if found.history or found.finished:
             break

@@ -78,6 +78,7 @@ class Rounds(Strategy[Master, Visit]):
         self.sip, self.enclose, self.rounds = sip, enclose, rounds
         self.searches = [IndexSearch(constraint) for constraint in sip.constraints]
         self.incumbent = Incumbent(self.searches, sip.n, progress)
+        self.pause = math.inf  # the round after which to stop for now
         self.radius, self.gaps = GROWTH, list[float]()
 
     def priority(self, node: Master) -> float:
@@ -100,6 +101,10 @@ class Rounds(Strategy[Master, Visit]):
                 "Exchange(rounds=...) to go on, tighten the bounds on x, or raise tol."
             )
         return spent or self.progress.finished
+
+    @property
+    def paused(self) -> bool:
+        return self.round >= self.pause
 
     def _verified(self, claims: Iterable[Cut]) -> list[Guarded]:
         found = []

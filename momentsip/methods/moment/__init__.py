@@ -15,7 +15,7 @@ from momentsip.errors import EmptySetWarning, ModelError
 from momentsip.methods.moment.linear import solve_linear
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
-from momentsip.methods.spatial import Partner
+from momentsip.methods.spatial.partner import Partner
 from momentsip.model.constraints import PSD as PSD
 from momentsip.model.even_powers import EvenPowers as EvenPowers
 from momentsip.model.even_powers import read_even_powers as read_even_powers

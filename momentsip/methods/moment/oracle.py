@@ -18,7 +18,7 @@ from momentsip.local.multistart import Multistart
 from momentsip.methods.moment.branch import Branch
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
-from momentsip.methods.spatial import Partner
+from momentsip.methods.spatial.partner import Partner
 from momentsip.model.exact import Statement, Subproblem
 from momentsip.model.statement import Model
 from momentsip.reductions.bounding import Enclose, find_bounds
@@ -65,7 +65,7 @@ class Oracle:
             )
             progress.enough, progress.answered = 0.0, lambda p: p.ledger.upper < 0
             if (partner := Partner.of(progress)) is not None:
-                partner.begin(alone=True)
+                partner.begin(leads=True)
             return progress.ledger
         region, objective = problem.region, problem.objective.poly
         degree = max(p.degree for p in (objective, *region.inequalities, *region.equalities))

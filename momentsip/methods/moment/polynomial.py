@@ -21,7 +21,7 @@ from momentsip.methods.moment.points import SEARCH_SAMPLES
 from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.rounds import describe
 from momentsip.methods.progress import Progress, Record, Status
-from momentsip.methods.spatial import FLOP_RATE, Partner
+from momentsip.methods.spatial.partner import Partner
 from momentsip.reductions.blocks import BlockMaker
 from momentsip.reductions.bounding import Enclose, bound_region, find_bounds
 from momentsip.reductions.objective import level_program
@@ -334,16 +334,18 @@ def solve_polynomial(
     With `enclose` it is the user's own problem: relaxations may bound the set, and every
     minimizer is sought. A `partner` branches between the relaxations, and goes on after them.
     """
-    hierarchy, seconds = None, math.inf
+    hierarchy, flops = None, math.inf
     try:
         try:
             _climb(hierarchy := Hierarchy(maker, progress, enclose, partner))
-            seconds = hierarchy.refused / FLOP_RATE
+            flops = hierarchy.refused
         except (OutOfTime, ProblemTooLargeError, ModelError) as error:
             if partner is None or not partner.takes_over(error):
                 raise
         if partner is not None:
-            partner.finish(seconds)
+            partner.finish(flops)
+            if enclose is not None and hierarchy is None:
+                partner.complete()
     finally:
         branches = hierarchy.branches if hierarchy else ()
         if not progress.finished and not all(b.block.domain.bounded for b in branches):

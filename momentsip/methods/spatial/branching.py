@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from momentsip.algebra.dense import Array, nonzero_or_one
+from momentsip.methods.spatial.program import CellProgram, Vertex
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.spatial.intervals import magnitudes
 
 NARROWEST = 1e-11  # of its size: a range is not split further
-BROKEN, EVEN = 0.5, 0.02  # weights of the blame by violations, and by errors alone
+BROKEN, EVEN = 0.3, 0.02  # weights of the blame by violations, and by errors alone
 SMALL_PART = 0.1  # errors that cost less than this share of the gap count for less
-TOWARD_MIDDLE = 0.4  # from the vertex
+TOWARD_MIDDLE = 0.25  # from the vertex
 WIDE = 1e3  # a range that is so many times the point's size is split on a logarithmic scale
 
 
@@ -37,43 +38,61 @@ def _violations(cell: Cell, z: Array) -> Array:
     return np.bincount(rows.column, parts, len(z))
 
 
-def blame(cell: Cell, z: Array, prices: Array, shares: Array, depths: Array, gap: float) -> Array:
-    """For each column, the cost of the errors that its width allows.
+def _prices(cell: Cell, program: CellProgram, vertex: Vertex) -> Array:
+    """What each column's envelopes and cuts hold against the objective and the problem's rows."""
+    rows = program.rows
+    pulls = rows.value * vertex.multipliers[rows.row] * (rows.row <= len(cell.frozen.rows))
+    return np.abs(program.objective - np.bincount(rows.column, pulls, len(vertex.z)))
 
-    An error costs its size times its column's price. That passes down to the arguments, more of it
-    to the one that has kept the larger share of its first width.
-    """
-    graph, box = cell.frozen, cell.ranges
-    widths = np.minimum(box[1] - box[0], 1e100)
-    missed = np.abs(errors(cell, z))
-    priced, even = missed * prices, missed / nonzero_or_one(widths) * shares
-    broken = _violations(cell, z)
-    out = sum(
-        weight * own / (own.sum() or 1)
-        for weight, own in (
-            (min(1.0, priced.sum() / (SMALL_PART * gap)), priced),
-            (BROKEN, broken),
-            (EVEN, even),
-        )
-    )
-    is_derived = np.zeros(len(z), bool)
-    arguments = np.array([a[:2] for a in graph.applications], int).reshape(-1, 2).T
-    single = np.hstack([graph.squares, arguments])
-    is_derived[graph.products[0]] = is_derived[single[0]] = True
-    sums = graph.sums
+
+def _passed_down(cell: Cell, own: Array, shares: Array, widths: Array, depths: Array) -> Array:
+    """Each column's amount is added to its arguments', more of it to the wider ones."""
+    graph, sums = cell.frozen, cell.frozen.sums
+    (k, i, j), (single, argument) = graph.products, graph.singles
+    first = shares[i] / nonzero_or_one(shares[i] + shares[j])
+    heads = np.array([*cell.graph.sums], int)[sums.row]
+    spans = np.abs(sums.value) * widths[sums.column] * (sums.column != heads)
+    sources = np.concatenate([k, k, single, heads])
+    targets = np.concatenate([i, j, argument, sums.column])
+    parts = [
+        first,
+        1 - first,
+        np.ones(len(single)),
+        spans / nonzero_or_one(sums.sums(spans))[sums.row],
+    ]
+    weights = np.concatenate(parts)
     for depth in range(depths.max(), 0, -1):
-        own = out * (depths == depth)
-        k, i, j = graph.products
-        weight = shares[i] / nonzero_or_one(shares[i] + shares[j])
-        targets, parts = [i, j, single[1]], [own[k] * weight, own[k] * (1 - weight), own[single[0]]]
-        if len(sums):
-            heads = sums.column[np.append(sums.starts[1:], len(sums.row)) - 1][sums.row]
-            spans = np.abs(sums.value) * widths[sums.column] * (sums.column != heads)
-            targets.append(sums.column)
-            parts.append(own[heads] * spans / nonzero_or_one(sums.sums(spans))[sums.row])
-        out += np.bincount(np.concatenate(targets), np.concatenate(parts), len(z))
-    out[is_derived | ~(widths > NARROWEST * np.minimum(magnitudes(box), 1e50))] = 0.0
-    return out
+        own = own + np.bincount(targets, (own * (depths == depth))[sources] * weights, len(own))
+    return own
+
+
+def blame(
+    cell: Cell,
+    program: CellProgram,
+    vertex: Vertex | None,
+    shares: Array,
+    depths: Array,
+    gap: float,
+) -> Array:
+    """For each variable and sum, the cost of the errors that its width allows.
+
+    An error costs its size times its price, and its part in the violated constraints. `shares`
+    compare the widths with the root's, and `depths` are the columns' in the graph.
+    """
+    graph, widths = cell.frozen, np.minimum(cell.ranges[1] - cell.ranges[0], 1e100)
+    derived = np.append(graph.products[0], graph.singles[0])
+    own = np.bincount(derived, shares[derived], len(shares))
+    if vertex is not None:
+        missed = np.abs(errors(cell, vertex.z))
+        priced = missed * _prices(cell, program, vertex)
+        part = min(1.0, priced.sum() / (SMALL_PART * gap)) if gap < np.inf else 1.0
+        kinds = np.array(
+            [priced, _violations(cell, vertex.z), missed / nonzero_or_one(widths) * own]
+        )
+        own = [part, BROKEN, EVEN] / nonzero_or_one(kinds.sum(axis=1)) @ kinds
+    own = np.nan_to_num(_passed_down(cell, own, shares, widths, depths))
+    own[derived] = 0.0
+    return own * (widths > NARROWEST * np.minimum(magnitudes(cell.ranges), 1e50))
 
 
 def place(cell: Cell, column: int, z: Array) -> tuple[int, float | None]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import chain, cycle
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from momentsip.algebra.rounded import snapped
 from momentsip.local import slqp
 from momentsip.local.evaluation import GraphProblem
 from momentsip.methods.progress import Progress
+from momentsip.methods.spatial.convexity import Minimizer
 from momentsip.verify.claims import Point
 from momentsip.verify.primal import Solution
 from momentsip.verify.spatial.cell import Cell
@@ -22,13 +24,15 @@ SNAP = 1e-11  # in natural steps: a coordinate this near a short fraction may be
 SHORT = 1000  # the denominator of such a fraction
 SAME_SOLUTION = 1e-3  # in natural steps; a flat optimum is not located more closely
 MARGIN = 1e-12  # of a matrix's terms: how far inside the cone its point is sought
+OFF_CENTRE = np.array([0.3, 0.7])  # the weights of a box's ends in the first start
+EARLY_SEARCH = 0.3  # seconds beyond its share, since a good point early saves most
 MOST_SOLUTIONS, RIVAL_STARTS = 32, 3  # that are listed; fruitless starts per known one
 
 
 class PointFinder:
     """`box` (2, n) is where searches stay, and `work` what they have cost, in estimated seconds.
 
-    `minimizer` holds the columns and the Lagrangian of a best point that has not given cuts yet.
+    `minimizer` is a best point that has not given cuts yet.
     """
 
     shares = 0.3, 0.08  # of the tree's work that is theirs: without a feasible point, and with one
@@ -48,7 +52,8 @@ class PointFinder:
         self.problem, self.work = GraphProblem(graph), 0.0
         self.rng = np.random.default_rng(0)
         self.solutions: list[Solution] = []
-        self.minimizer: tuple[Array, Array] | None = None
+        self.minimizer: Minimizer | None = None
+        self._visits = 0
         self._adopted: Solution | None = None
         self._refused: list[Array] = []
 
@@ -99,7 +104,7 @@ class PointFinder:
         return self._is_beside(x, [s.x for s in self.solutions])
 
     def _claims(self, x: Array) -> Iterator[Point]:
-        """Short fractions, which meet cusps; then held at the bounds that it touches; then as it is."""
+        """Short fractions, which meet cusps; then held at the bounds it touches; then as it is."""
         near = SNAP * self.sizes(x)
         short = [*map(snapped, x.tolist(), near.tolist())]
         if all(v.q <= SHORT for v in short):
@@ -149,14 +154,44 @@ class PointFinder:
     def _note_minimizer(self, found: slqp.Local) -> None:
         lagrangian = mm(self.problem.matrix.T, found.weights)
         if found.is_feasible and np.isfinite(lagrangian).all():
-            self.minimizer = self.problem.evaluation.values(found.x), lagrangian
+            z = self.problem.evaluation.values(found.x)
+            self.minimizer = Minimizer(
+                z, lagrangian, -found.weights[1:][: len(self.graph.constraints)]
+            )
 
-    def search_for_rivals(self) -> None:
-        """From random starts, for as long as they find further minimizers."""
+    def take_minimizer(self) -> Minimizer | None:
+        """None if there is none, or the graph has grown since."""
+        found, self.minimizer = self.minimizer, None
+        fits = found and (len(found.z), len(found.multipliers)) == (
+            self.graph.width,
+            len(self.graph.constraints),
+        )
+        return found if fits else None
+
+    def begin(self) -> None:
+        """At the very centre of a box, gradients often vanish."""
+        is_narrow = self.box[1] - self.box[0] < 1e3
+        self.search(np.where(is_narrow, OFF_CENTRE @ self.box, 0.0))
+
+    def visit(self, x: Array, is_exact: bool, total: float) -> None:
+        """Search from a vertex, or now and then from anywhere, while that is a share of the work."""
+        share = self.shares[self.ledger.best is not None]
+        if is_exact or self.work <= share * total + min(total / 3, EARLY_SEARCH):
+            self._visits += 1
+            self.search(x if is_exact or self._visits % 3 else self.random(self.box), is_exact)
+
+    def search_for_rivals(self, boxes: list[Array]) -> None:
+        """In boxes that may hold further minimizers, for as long as that finds some."""
+        left = [b for b in boxes if not (self.is_known(b[0]) and self.is_known(b[1]))]
+        starts = (start for b in left for start in ([b.mean(axis=0)] if len(left) > 2 else b))
+        starts = chain(starts, map(self.random, cycle(left)))
         misses = 0
-        while misses < RIVAL_STARTS * len(self.solutions) and misses < MOST_SOLUTIONS:
+        for x in starts:
             count = len(self.solutions)
-            self.search(self.random(self.box))
+            if misses >= min(RIVAL_STARTS * count + len(left), MOST_SOLUTIONS):
+                break
+            if np.isfinite(x).all() and not self.is_known(x):
+                self.search(x)
             misses = 0 if len(self.solutions) > count else misses + 1
 
     def search(self, x: Array, is_exact: bool = False) -> None:

@@ -12,9 +12,18 @@ from momentsip.budget import Budget
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.spatial.rows import Rows
 
+SOLVE_SECONDS, PIVOT_SECONDS = 4e-4, 1e-8  # the second is per entry
 NARROWEST = 1e-8  # of its size: a column is not magnified further, since rounding would show
 LEANING = 1e-9  # a cost toward a column's infinite end, which the multipliers then outweigh
 FAR = 1e3  # times a column's size: where an infinite end is put, so that there is a vertex
+
+
+class Solver(LinearProgram):
+    """It also keeps the `work` of its programs, in estimated seconds."""
+
+    def __init__(self) -> None:
+        super().__init__(scaled=True)
+        self.work = 0.0
 
 
 class Vertex(NamedTuple):
@@ -32,7 +41,7 @@ class CellProgram:
 
     def __init__(
         self,
-        solver: LinearProgram,
+        solver: Solver,
         cell: Cell,
         basis: Basis,
         budget: Budget,
@@ -90,7 +99,11 @@ class CellProgram:
     def _minimize(self, cost: Array, primal: bool, leaning: bool = False) -> Vertex | None:
         scaled = cost * self.radius
         unit = np.abs(scaled).max() or 1.0
-        found = self.solver.minimize(scaled / unit + leaning * self.leaning, self.budget, primal)
+        solver, before = self.solver, self.solver.pivots
+        found = solver.minimize(scaled / unit + leaning * self.leaning, self.budget, primal)
+        solver.work += SOLVE_SECONDS + PIVOT_SECONDS * (solver.pivots - before + 5) * len(
+            self.rows.row
+        )
         if found is None:
             return None
         return Vertex(self.centre + self.radius * found.x, unit * found.multipliers / self.lengths)

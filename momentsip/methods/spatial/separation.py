@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from momentsip.algebra.dense import Array, eigh, mm, nonzero_or_one
+from momentsip.algebra.dense import Array, nonzero_or_one
+from momentsip.methods.spatial.convexity import Minimizer, convex_forms, lagrangian_forms
 from momentsip.verify.spatial.cuts import (
     Directions,
     Products,
     Request,
-    Squares,
     Tangents,
     Triangles,
 )
@@ -25,15 +22,6 @@ from momentsip.verify.spatial.graph import Graph, matrix_size
 DEEP = 1e-4  # of the most that an envelope can err on the box: a shallower cut is not made
 MOST_PRODUCTS = 200_000  # terms in all the products of rows and bounds that are looked at
 MOST_TRIANGLES = 50_000
-NEARLY_CONVEX = 1e-6  # a form with a less negative eigenvalue, relatively, is shifted by it
-
-
-class Form(NamedTuple):
-    """The convex quadratic |L'z|**2 in some columns, and the columns of their products, or -1."""
-
-    columns: Array
-    factor: Array
-    products: Array
 
 
 class Separator:
@@ -42,48 +30,20 @@ class Separator:
     def __init__(self, graph: Graph) -> None:
         self.graph, self.frozen = graph, graph.frozen()
         self.limit = 10 + graph.n  # cuts of one kind in one round
-        self.forms = [*self._forms(graph.objective.dense(graph.width)[0])]
+        self.forms = [*convex_forms(graph, graph.objective.dense(graph.width)[0])]
         own = graph.constraints.one_sided
         crossed = own.sums(np.isin(own.column, self.frozen.products[0])) > 0
         curved = own.sums(np.isin(own.column, self.frozen.squares[0]) * (own.value < 0)) > 1
         for row in own[crossed & curved].dense(graph.width):
-            self.forms += self._forms(-row)
+            self.forms += convex_forms(graph, -row)
         self._count = len(self.forms)
 
-    def _forms(self, weights: Array, indefinite: bool = False) -> Iterator[Form]:
-        """The convex parts of weights.z, one for each group of columns that it couples."""
-        (k, i, j), (s, t) = self.frozen.products, self.frozen.squares
-        used = weights[k] != 0
-        if not used.any():
-            return
-        columns, ends = np.unique(np.append(i[used], j[used]), return_inverse=True)
-        matrix, diagonal = np.zeros((len(columns),) * 2), np.zeros(len(weights))
-        matrix[tuple(ends.reshape(2, -1))], diagonal[t] = weights[k[used]] / 2, weights[s]
-        if not (diagonal[columns] > 0).any():
-            return
-        matrix += matrix.T + np.diag(diagonal[columns])
-        count, labels = connected_components(sparse.csr_array(matrix), directed=False)
-        for own in (labels == label for label in range(count)):
-            (values,), (vectors,) = eigh(matrix[np.ix_(own, own)][None])
-            is_convex = values[0] >= -NEARLY_CONVEX * values[-1]
-            if values[-1] > 0 and (is_convex or (indefinite and np.isin(columns[own], t).all())):
-                factor = vectors * np.sqrt(values - min(values[0], 0))
-                pairs = (a.ravel() for a in np.meshgrid(columns[own], columns[own]))
-                yield Form(columns[own], factor, self.graph.product_columns(*pairs))
-
-    def _centred(self, form: Form, z: Array) -> Squares:
-        basis = np.append(self.graph.one, form.columns)
-        return Squares(basis[None], np.vstack([-z[form.columns] @ form.factor, form.factor])[None])
-
-    def at_minimizer(self, z: Array, lagrangian: Array) -> list[Request]:
-        """(x - x*)'H(x - x*) >= 0 for the Lagrangian's Hessian H, and all tangents there.
-
-        Where H is semidefinite these close the gap, with no semidefinite program solved.
-        """
-        self.forms[self._count :] = self._forms(lagrangian, True)
+    def at_minimizer(self, at: Minimizer) -> list[Request]:
+        """All tangents there. The forms of its Lagrangian take the place of the last one's."""
+        self.forms[self._count :] = lagrangian_forms(self.graph, at)
         applications = [(a, s) for a in range(len(self.graph.applications)) for s in (1, -1)]
-        tangents = Tangents(z, np.arange(self.frozen.squares.shape[1]), applications)
-        return [tangents, *(self._centred(form, z) for form in self.forms)]
+        tangents = Tangents(at.z, np.arange(self.frozen.squares.shape[1]), applications)
+        return [tangents, *(form.cut(self.graph.one, at.z) for form in self.forms)]
 
     def _tangents(self, z: Array, radius: Array) -> Iterator[Request]:
         k, i = self.frozen.squares
@@ -100,10 +60,10 @@ class Separator:
 
     def _convex(self, z: Array, radius: Array) -> Iterator[Request]:
         for form in self.forms:
-            gram, own = mm(form.factor, form.factor.T), z[form.columns]
+            gram, own = form.gram, z[form.columns]
             excess = (np.outer(own, own).ravel() - z[form.products]) * (form.products >= 0)
             if gram.ravel() @ excess > DEEP * gram.diagonal() @ _finite(radius[form.columns]) ** 2:
-                yield self._centred(form, z)
+                yield form.cut(self.graph.one, z)
 
     def _matrices(self, z: Array) -> Iterator[Request]:
         for number, entries in enumerate(self.graph.matrices):
@@ -123,13 +83,13 @@ class Separator:
             for v in set(m) if len(m) > 1 else ():
                 rest = m[: m.index(v)] + m[m.index(v) + 1 :]
                 partners[graph.monomials.get(rest, -1)].add(v)
-        pairs, terms = [], 0
+        pairs, terms = list[tuple[int, int]](), 0
         for r, own in enumerate(np.split(rows.column, rows.starts[1:]) if len(rows) else ()):
             sets = [partners[k] for k in own.tolist() if k != graph.one]
             if len(sets) > 1 and terms < MOST_PRODUCTS:
                 pairs += ((r, j) for j in sorted(set.intersection(*sets)))
                 terms += len(own) * len(set.intersection(*sets))
-        sources, columns = np.array(pairs, int).reshape(-1, 2).T
+        sources, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
         pair, entry = rows.entries(sources)
         return (
             sources,

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from momentsip.algebra.dense import Array
+from momentsip.algebra.dense import EPS, Array
 from momentsip.verify.nodes import Lower, Node
 from momentsip.verify.spatial.cuts import Request, envelopes
 from momentsip.verify.spatial.graph import Frozen, Graph
@@ -97,15 +98,24 @@ class Cell(Node):
 
     def bound(self, weights: Array) -> None:
         """objective >= objective - weights.rows, and the box bounds that term by term (Neumaier and
-        Shcherbina, *Safe bounds in linear and mixed-integer linear programming*)."""
-        rows, objective, box = self.rows, self.graph.objective, self.ranges
-        both = Rows.stack([rows, -objective]).combined(np.append(weights, 1.0)[None], box.shape[1])
+        Shcherbina, *Safe bounds in linear and mixed-integer linear programming*).
+
+        That it is at most the level then tightens the box by its reduced costs.
+        """
+        objective, box, one = self.graph.objective, self.ranges, self.graph.one
+        both = Rows.stack([self.rows, -objective]).combined(
+            np.append(weights, 1.0)[None], box.shape[1]
+        )
         if both.error.any() or not (
             objective.value.any() or objective.error.any()
-        ):  # or else it is void, by overflow
-            self._settle(True, (-both).least(box)[0].item())
-        if weights[0] <= 0 and self.level < math.inf:  # reduced costs tighten the box
-            self.combine(np.append(1.0, weights[1:])[None])
+        ):  # else it overflowed
+            least, value, error = (-both).least(box)[0].item(), both.value.copy(), both.error.copy()
+            value[one] += self.level
+            error[one] += EPS * abs(value[one])
+            is_open = least < self.level < LARGEST and np.isfinite(value[one])
+            self._settle(
+                not is_open or by_rows(box, replace(both, value=value, error=error)), least
+            )
 
     def _child(self, column: int, low: float, high: float) -> Cell:
         child = Cell(self.graph, self.ranges.copy(), self.level, self.cuts)

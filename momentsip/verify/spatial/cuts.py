@@ -43,7 +43,7 @@ def _chords(one: int, k: Array, i: Array, a: Array, b: Array, sign: Array) -> Ro
 def _lines(one: int, box: Array, asked: Sequence[tuple[Application, int, Sequence[float]]]) -> Rows:
     columns, values, errors = [], [], []
     for (k, j, f), sign, near in asked:
-        for line in f.lines(*box[:, j].tolist(), sign, near):
+        for line in f.lines(box[0, j].item(), box[1, j].item(), sign, near):
             is_tame = abs(line.slope) + abs(line.offset) < LARGEST
             columns.append((k, j, one))
             values.append((sign, -line.slope if is_tame else math.nan, -line.offset))
@@ -70,7 +70,9 @@ def envelopes(graph: Frozen, box: Array) -> Rows:
         own = box[:, graph.squares[1]]
         points, (k, i) = _spread(own).ravel(), np.tile(graph.squares, 1 + len(SHARES))
         sign = np.where(np.arange(len(k)) < own.shape[1], -1.0, 1.0)
-        parts.append(_chords(graph.one, k, i, *(np.append(end, points) for end in own), sign))
+        parts.append(
+            _chords(graph.one, k, i, np.append(own[0], points), np.append(own[1], points), sign)
+        )
     if graph.applications:
         near = _spread(box[:, [a.argument for a in graph.applications]]).T.tolist()
         asked = [(a, sign, own) for a, own in zip(graph.applications, near) for sign in (1, -1)]

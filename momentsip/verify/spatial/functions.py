@@ -226,7 +226,7 @@ class Function:
 
         if self._bends(low, high, -sign):
             return [(low, at(low)), (high, at(high))]
-        out = []
+        out: list[Pair] = []
         for a, b, value, _, bend in self._pieces(low, high):
             sag, least = _sag(_signed(bend, sign)[1], a, b), _signed(value, sign)[0]
             ends = [math.nextafter(at(t) - sag, -math.inf) for t in (a, b)]

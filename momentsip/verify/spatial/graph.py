@@ -107,7 +107,10 @@ class Graph:
                     raise NoEnclosure("A coefficient is too large for floating point.")
                 entries.append((r, self.column(m), value, error))
         kinds = np.array(equality or [False] * len(readings), bool)
-        return Rows(*map(np.array, zip(*entries)), kinds) if entries else NO_ROWS
+        if not entries:
+            return NO_ROWS
+        row, column, values, errors = map(np.array, zip(*entries))
+        return Rows(row, column, values, errors, kinds)
 
     def named(self, reading: Reading) -> int:
         """The column that equals a polynomial."""
@@ -190,7 +193,7 @@ class Graph:
 class Frozen:
     """`products` (3, P) are of two different columns, and `squares` (2, S) of one with itself.
 
-    `rows` are the equations of the sums, the identities, the diagonals of the matrices, and the constraints.
+    `rows` are the sums' equations, the identities, the matrices' diagonals and the constraints.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -210,10 +213,15 @@ class Frozen:
         self.rows = Rows.stack([self.sums, *graph.identities, *diagonals, graph.constraints])
 
     @cached_property
+    def singles(self) -> Array:
+        """Shape (2, count): the squares and functions, with their arguments."""
+        own = np.array([a[:2] for a in self.applications], int).reshape(-1, 2)
+        return np.hstack([self.squares, own.T])
+
+    @cached_property
     def arguments(self) -> Array:
         """The columns whose ranges decide the envelopes."""
-        own = np.array([a.argument for a in self.applications], int)
-        return np.unique(np.concatenate([*self.products[1:], self.squares[1], own]))
+        return np.unique(np.concatenate([*self.products[1:], self.singles[1]]))
 
 
 def matrix_size(triangle: Rows) -> int:

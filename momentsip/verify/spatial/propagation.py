@@ -18,7 +18,7 @@ from momentsip.verify.spatial.intervals import (
 from momentsip.verify.spatial.rows import Rows
 
 SWEEPS = 12
-PROGRESS = 0.9  # a sweep is repeated if it takes some width below this share
+PROGRESS = 0.8  # a sweep is repeated if it takes some width below this share
 
 
 def by_rows(box: Array, rows: Rows) -> bool:
@@ -119,11 +119,11 @@ def by_leading_terms(box: Array, rows: Rows) -> None:
         held[[side for _, side in found], [j for j, _ in found]] = True
         kept = {end: row for end, row in found.items() if held[:, [*row[1]]].all()}
         if len(kept) == len(found):
-            own = np.array([j for j in {j for j, _ in found} if held[:, j].all()], int)
-            stated = np.abs(box[:, own])
+            columns = np.array([j for j in {j for j, _ in found} if held[:, j].all()], int)
+            stated = np.abs(box[:, columns])
             radius = 2 * max(
                 stated[np.isfinite(stated)].max(initial=0), *(b for b, _ in found.values())
             )
-            narrow(box, own, outward(np.outer([-radius, radius], np.ones(len(own)))))
+            narrow(box, columns, outward(np.outer([-radius, radius], np.ones(len(columns)))))
             return
         found = kept

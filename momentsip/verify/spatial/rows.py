@@ -32,7 +32,7 @@ class Rows:
 
     @staticmethod
     def table(columns: Array, values: Array, errors: Array) -> Rows:
-        """Inequalities of one length, from arrays (count, length). One that is not finite is void."""
+        """Inequalities of one length, from arrays (count, length). Void where not finite."""
         known = np.isfinite((np.abs(values) + errors).sum(axis=1))[:, None]
         values, errors = (np.where(known, a, 0.0).ravel() for a in (values, errors))
         count, length = columns.shape
@@ -41,7 +41,7 @@ class Rows:
 
     @staticmethod
     def summed(row: Array, column: Array, value: Array, error: Array, equality: Array) -> Rows:
-        """From entries in any order, of which several may share a place. Each took one operation."""
+        """From entries in any order, which may share a place. Each took one operation."""
         width = column.max(initial=0) + 1
         places, own, counts = np.unique(row * width + column, False, True, True)
         error = np.bincount(own, error + rounding(counts[own]) * np.abs(value), len(places))
