@@ -312,6 +312,13 @@ def semi_infinite(
                 )
 
 
+def lift_coefficients(ledger: Ledger) -> None:
+    """Go on with a variable for each coefficient of an unknown polynomial."""
+    if (model := ledger.verifier.statement.model).spaces:
+        plain, _, doubt = _with_coefficients(model)
+        ledger.lift(Statement(plain, Unknowns(plain.variables)), doubt)
+
+
 def compile_nonlinear(ledger: Ledger, enclose: Enclose) -> NonlinearSIP:
     """The entries of x are laid out as in `Unknowns`, and then come its roots."""
     model = ledger.verifier.statement.model

@@ -278,7 +278,7 @@ def test_ctrl_c_keeps_the_best_point(monkeypatch):
         return solve(*arguments)
 
     monkeypatch.setattr(rounds, "solve_master", interrupted)
-    result = CIRCLE.solve()
+    result = CIRCLE.solve(ms.Exchange(rounds=5))
     assert result.status == "feasible" and "Ctrl-C" in result.message
     assert result.value == pytest.approx(1)
 
@@ -288,7 +288,7 @@ def test_time_limit():
     assert result.status == "unknown" and "time limit" in result.message
 
 
-def test_halving_boxes_closes_what_the_hierarchy_leaves_open():
+def test_branching_closes_what_the_hierarchy_leaves_open():
     """At order 1 the relaxation of this indefinite objective is not exact."""
     f = x1 * x2 + x2 * x3 + x1 * x3
     result = low(f, ms.ForAll(BOTH, (x1 + x2 + x3) * y <= 2), box(1, x1, x2, x3)).solve(

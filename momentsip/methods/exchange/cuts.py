@@ -207,7 +207,8 @@ class Extension:
         left = self._left(q)
         if self._leaving(left) or max(left, default=0) > len(self.constraint.region.inequalities):
             return None
-        return self._guarded(self._exact(q), left)
+        q = self._exact(q)
+        return self._guarded(q, {k: q(self.constraint.walls[k - 1]) for k in left})
 
     def _guarded(self, q: IndexMap, left: dict[int, Poly]) -> Cut:
         guards, lowest = list(left.values()), upper_bound(-q.denominator, self.spans)

@@ -21,12 +21,11 @@ from momentsip.methods.exchange.incumbent import Incumbent
 from momentsip.methods.progress import Progress
 from momentsip.methods.spatial.partner import Partner, root_cell
 from momentsip.methods.spatial.points import PointFinder
-from momentsip.methods.spatial.tree import Tree
 from momentsip.model.exact import Constraint
 from momentsip.model.kinks import is_algebraic
 from momentsip.model.relations import nodes
-from momentsip.reductions.nonlinear import semi_infinite
-from momentsip.verify.claims import IndexPoint, Instance
+from momentsip.reductions.nonlinear import lift_coefficients, semi_infinite
+from momentsip.verify.claims import IndexPoint, Instance, Narrow
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.taylor import NoEnclosure, Undefined
 
@@ -152,9 +151,13 @@ class Cutter(PointFinder):
 
 def lazy_tree(progress: Progress) -> Partner | None:
     """None if a set moves, or the problem has no graph."""
+    if not progress.settings.branches:
+        return None
+    lift_coefficients(progress.ledger)
     statement = progress.ledger.lifted.statement
     if any(c.moves for c in statement.constraints) or (root := root_cell(progress)) is None:
         return None
+    progress.ledger.submit(Narrow(root, math.inf))
     try:
         with np.errstate(all="ignore"):
             own = [[*_searches(c, root, progress)] for c in statement.constraints]
@@ -163,4 +166,4 @@ def lazy_tree(progress: Progress) -> Partner | None:
             cutter = Cutter(root, progress, [search for found in own for search in found])
     except (ModelError, Undefined):  # the rounds say what is wrong, or need no graph
         return None
-    return Partner(Tree(progress, root, cutter))
+    return Partner(progress, root, lambda *_: cutter)

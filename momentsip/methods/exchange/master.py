@@ -40,7 +40,7 @@ class Master:
     """A part of the feasible set, with a lower bound on it. `node` is the ledger's.
 
     Its points have `inside` >= 0 and `outside` < 0; the master takes the closure. `age` counts
-    the masters that were solved on the way here.
+    the masters that were solved on the way here. A `thorough` one is solved as far as it can be.
     """
 
     refiner: Refiner
@@ -51,6 +51,7 @@ class Master:
     outside: tuple[Poly, ...] = ()
     lower: float = -math.inf
     age: int = 0
+    thorough: bool = False
 
     @property
     def upper_level(self) -> UpperLevel:
@@ -186,7 +187,8 @@ def minimize(master: Master, progress: Progress, relaxations: float, enough: flo
     Such a point ends the search only after so many `relaxations`: with 0, local search may do,
     and with infinity the master is solved as far as it can be.
     """
-    settings = replace(progress.settings, tol=progress.settings.tol * TOLERANCE_SHARE)
+    tol, branches = progress.settings.tol * TOLERANCE_SHARE, progress.settings.order is None
+    settings = replace(progress.settings, tol=tol, branches=branches)
     region, upper_level = master.region, master.upper_level
     found = progress.subproblem(
         Subproblem(region, upper_level.numerator, upper_level.denominator),
@@ -203,7 +205,8 @@ def minimize(master: Master, progress: Progress, relaxations: float, enough: flo
         return found
     found.enough = enough
     found.answered = lambda own: own.ledger.upper < enough and len(own.history) >= relaxations
-    partner = Partner.of_subproblem(found)
+    if (partner := Partner.of(found)) is not None:
+        partner.begin()
     orders = [] if found.finished else _orders(master, settings, math.isinf(relaxations))
     for found.settings in orders:
         solve_polynomial(level_maker(()), found, partner)

@@ -138,8 +138,8 @@ class Rounds(Strategy[Master, Visit]):
         if self._settled(node) or (narrow := node.narrowed(progress)) is None:
             return Visit(None)
         relaxations = 0 if narrow.age % BOUND_EVERY and self.ledger.best else 1 + (narrow.age > 0)
-        master, solved = solve_master(narrow, progress, relaxations)
-        return Visit(replace(master, age=master.age + 1), solved)
+        master, solved = solve_master(narrow, progress, math.inf if node.thorough else relaxations)
+        return Visit(replace(master, age=master.age + 1, thorough=False), solved)
 
     def _capacity(self, master: Master) -> int:
         """How many cuts a master keeps: a relaxation's cost grows with them."""
@@ -274,11 +274,11 @@ class Rounds(Strategy[Master, Visit]):
         return [master]
 
     def bound(self, node: Master, visit: Visit) -> list[Master] | None:
+        """A master that stopped at a point, which then gave no cut, is solved to the end."""
         master, solved = visit.master, visit.solved
-        if master is None or solved is None or solved.history or solved.ledger.best is None:
+        if master is None or solved is None or node.thorough or solved.ledger.closed:
             return None
-        due = master.age + -master.age % BOUND_EVERY
-        return [replace(master, age=due)] if (master.age - 1) % BOUND_EVERY else None
+        return [replace(master, thorough=True)] if solved.ledger.best else None
 
     def give_up(self, node: Master, visit: Visit) -> list[Master]:
         progress, master, solved = self.progress, visit.master, visit.solved
@@ -299,6 +299,6 @@ class Rounds(Strategy[Master, Visit]):
         Move("close", "nothing here is better", close),
         Move("branch", "the cut holds only where its point stays in the set", branch),
         Move("cut", "the master's minimizer is not feasible", cut),
-        Move("relax", "local search has no further cut", bound),
+        Move("relax", "the master's first point gives no cut", bound),
         Move("give up", "there is no cut to add", give_up),
     )

@@ -18,7 +18,7 @@ from momentsip.local.multistart import Multistart
 from momentsip.methods.moment.branch import Branch
 from momentsip.methods.moment.polynomial import solve_polynomial
 from momentsip.methods.progress import Progress, Settings
-from momentsip.methods.spatial.partner import Partner
+from momentsip.methods.spatial.partner import FEW_VARIABLES, Partner
 from momentsip.model.exact import Statement, Subproblem
 from momentsip.model.statement import Model
 from momentsip.reductions.bounding import Enclose, find_bounds
@@ -76,8 +76,11 @@ class Oracle:
             settings = replace(settings, tol=SIGN_TOLERANCE, work=SIGN_WORK)
             progress = self._progress(problem, settings, to_float(objective.norm()))
             progress.enough, progress.answered = level, lambda p: p.ledger.upper < level
+        if partner := Partner.of(progress) if region.n > FEW_VARIABLES else None:
+            partner.begin()
         with contextlib.suppress(ProblemTooLargeError):
-            solve_polynomial(level_maker(()), progress, Partner.of_subproblem(progress))
+            if not progress.finished:
+                solve_polynomial(level_maker(()), progress, partner)
         return progress.ledger
 
     def _bound(self, region: Region, domain: Domain, objective: Poly, order: int) -> float:

@@ -125,7 +125,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
 
     def _known(self, branch: Branch) -> list[Array]:
         """The tree's best points, as starts."""
-        own = [s.x for s in self.partner.tree.points.solutions] if self.partner else []
+        own = [s.x for s in self.partner.solutions] if self.partner else []
         piece = branch.block.piece
         if not own or piece.coordinates != tuple(map(Poly.variable, range(piece.region.n))):
             return []
@@ -293,7 +293,7 @@ class Hierarchy(Strategy[Attempt, Relaxed | None]):
 
     def list_solutions(self) -> None:
         found = [f.solution for b in self.branches for f in b.found]
-        found += self.partner.tree.points.solutions if self.partner else []
+        found += self.partner.solutions if self.partner else []
         found.sort(key=lambda s: s.value)
         if (best := self.ledger.best) is None:
             return

@@ -1,1 +1,1 @@
-"""Spatial branch and bound: the `tree`, and the rule by which it is a `partner` of other methods."""
+"""Spatial branch and bound: the `tree`, and how it is the `partner` of other methods."""

@@ -8,7 +8,9 @@ are estimated from counts, so without a time limit every run takes the same turn
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -21,6 +23,7 @@ from momentsip.methods.spatial.tree import Tree
 from momentsip.model.exact import Statement
 from momentsip.model.kinks import simple_exponent
 from momentsip.verify.claims import Narrow
+from momentsip.verify.primal import Solution
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.taylor import NoEnclosure, Undefined
 
@@ -49,10 +52,7 @@ def root_cell(progress: Progress) -> Cell | None:
     except (NoEnclosure, Undefined):
         return None
     rows, columns = len(cell.frozen.rows), cell.graph.width
-    if (rows + cell.graph.n) * (rows + columns) > MOST_ENTRIES:
-        return None
-    ledger.submit(Narrow(cell, math.inf))
-    return cell
+    return cell if (rows + cell.graph.n) * (rows + columns) <= MOST_ENTRIES else None
 
 
 def _degree(statement: Statement) -> int:
@@ -75,33 +75,38 @@ class Partner:
     It `leads` where a hierarchy would need minors, a common denominator or an interpolant.
     """
 
-    def __init__(self, tree: Tree) -> None:
-        self.tree, self.progress, graph = tree, tree.progress, tree.graph
-        functions, statement = (
-            [a.function.e for a in graph.applications],
-            tree.ledger.lifted.statement,
-        )
+    def __init__(
+        self,
+        progress: Progress,
+        root: Cell,
+        finder: Callable[[Cell, Progress], PointFinder] = PointFinder,
+    ) -> None:
+        self.progress, self.root, self._finder, graph = progress, root, finder, root.graph
+        functions = [a.function.e for a in graph.applications]
+        statement = progress.ledger.lifted.statement
         self.is_algebraic = all(e.func is sp.Abs or simple_exponent(e) for e in functions)
         quotients = sum(bool(e.is_Pow and e.exp < 0) for e in functions)
         self.leads = bool(graph.matrices) or (
             graph.n > 1 and (quotients > 2 or not self.is_algebraic)
         )
         self._waits = not self.leads and _has_cheap_hierarchy(statement)
+        self._has_begun = False
         self._share, self._spent = SHARES[_degree(statement) > 2], 0.0
 
     @staticmethod
     def of(progress: Progress) -> Partner | None:
-        if (cell := root_cell(progress)) is None:
-            return None
-        return Partner(Tree(progress, cell, PointFinder(cell, progress)))
+        return None if (cell := root_cell(progress)) is None else Partner(progress, cell)
 
-    @staticmethod
-    def of_subproblem(progress: Progress) -> Partner | None:
-        """After its first turn. A lower level or a master in few variables needs none."""
-        is_few = progress.ledger.lifted.statement.count <= FEW_VARIABLES
-        if (partner := None if is_few else Partner.of(progress)) is not None:
-            partner.begin()
-        return partner
+    @cached_property
+    def tree(self) -> Tree:
+        """Most small problems never need it."""
+        self.progress.ledger.submit(Narrow(self.root, math.inf))
+        with np.errstate(all="ignore"):
+            return Tree(self.progress, self.root, self._finder(self.root, self.progress))
+
+    @property
+    def solutions(self) -> list[Solution]:
+        return self.tree.points.solutions if self._has_begun else []
 
     @property
     def _most(self) -> float:
@@ -112,14 +117,16 @@ class Partner:
 
     @property
     def _has_bound(self) -> bool:
-        return self.tree.root.lower.best > -math.inf
+        return self.root.lower.best > -math.inf
 
     def _turn(
         self, seconds: float, shrinking: float, why: str = "", most: float = math.inf
     ) -> None:
         """Work for so long, unless a glance gives no bound. Go on, up to the `most`, while the gap
         shrinks to that share of itself each time that the work doubles."""
-        tree, nodes = self.tree, self.tree.nodes
+        if self.progress.finished:
+            return
+        tree, nodes, self._has_begun = self.tree, self.tree.nodes, True
         start, most = tree.work, min(most, self._most)
         if tree.is_done:
             return
@@ -141,7 +148,7 @@ class Partner:
 
     def _shrank(self, last: float, shrinking: float) -> bool:
         """Without a feasible point, the gap is taken to be as large as the bound."""
-        lower, upper = self.tree.root.lower.best, self.tree.ledger.upper
+        lower, upper = self.root.lower.best, self.progress.ledger.upper
         upper = upper if upper < math.inf else lower + abs(lower) / 10
         return upper - lower < shrinking * (upper - last)
 
@@ -153,7 +160,7 @@ class Partner:
 
     def begin_masters(self) -> None:
         """Before the exchange method's rounds, whose cost triples with each variable."""
-        cost = 3.0 ** min(max(self.tree.graph.n - FEW_VARIABLES, 0), 10)
+        cost = 3.0 ** min(max(self.root.graph.n - FEW_VARIABLES, 0), 10)
         self._turn(min(cost, 15 * FIRST), MOVING, "", math.inf if self.leads else 2 * cost)
 
     def before(self, flops: float, moments: int) -> None:
@@ -163,12 +170,13 @@ class Partner:
         """
         cost = RELAXATION_SECONDS[0] + RELAXATION_SECONDS[1] * moments + flops / FLOP_RATE
         remaining = self.progress.settings.budget.remaining
-        if cost > remaining and self._has_bound and self.tree.nodes:
+        if cost > remaining and self._has_begun and self._has_bound:
             raise OutOfTime
         self._spent += cost
+        if self._waits and (self._spent < CHEAP or not self.progress.history):
+            return
         owed = min(self._share * self._spent - self.tree.work, (remaining - cost) / 3)
-        is_waiting = self._waits and (self._spent < CHEAP or not self.progress.history)
-        if owed > FIRST / 2 and not is_waiting:
+        if owed > FIRST / 2:
             self._turn(owed, BRISK, "branch: the next relaxation would cost more")
 
     def takes_over(self, error: Exception) -> bool:
@@ -177,7 +185,7 @@ class Partner:
             return not self.is_algebraic
         if self.progress.settings.budget.remaining <= 0:
             return False
-        if not self.tree.nodes:
+        if not self._has_begun:
             self._turn(FIRST, 0.0)
         return self._has_bound
 
@@ -193,6 +201,6 @@ class Partner:
 
     def complete(self) -> None:
         """Look for further minimizers, once the tree has shown that there is no better point."""
-        if self.progress.ledger.status is Status.OPTIMAL and self.tree.points.solutions:
+        if self.progress.ledger.status is Status.OPTIMAL and self.solutions:
             with np.errstate(all="ignore"):
                 self.tree.points.search_for_rivals(self.tree.ties())

@@ -174,7 +174,7 @@ class PointFinder:
         self.search(np.where(is_narrow, OFF_CENTRE @ self.box, 0.0))
 
     def visit(self, x: Array, is_exact: bool, total: float) -> None:
-        """Search from a vertex, or now and then from anywhere, while that is a share of the work."""
+        """Search from a vertex, or now and then from anywhere, within a share of the work."""
         share = self.shares[self.ledger.best is not None]
         if is_exact or self.work <= share * total + min(total / 3, EARLY_SEARCH):
             self._visits += 1
@@ -183,10 +183,9 @@ class PointFinder:
     def search_for_rivals(self, boxes: list[Array]) -> None:
         """In boxes that may hold further minimizers, for as long as that finds some."""
         left = [b for b in boxes if not (self.is_known(b[0]) and self.is_known(b[1]))]
-        starts = (start for b in left for start in ([b.mean(axis=0)] if len(left) > 2 else b))
-        starts = chain(starts, map(self.random, cycle(left)))
+        ends = (start for b in left for start in ([b.mean(axis=0)] if len(left) > 2 else b))
         misses = 0
-        for x in starts:
+        for x in chain(ends, map(self.random, cycle(left))):
             count = len(self.solutions)
             if misses >= min(RIVAL_STARTS * count + len(left), MOST_SOLUTIONS):
                 break

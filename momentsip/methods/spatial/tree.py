@@ -216,7 +216,10 @@ class Tree(Strategy[Part, Relaxed | None]):
     def tighten(self, node: Part, relaxed: Relaxed) -> list[Part] | None:
         """The root also needs ends for its unbounded columns, which depend on each other."""
         cell, blame, arguments = node.cell, relaxed.blame, relaxed.graph.arguments
-        urgency, endless = blame * (blame > BLAMED * blame.max()), np.isinf(cell.ranges).any(axis=0)
+        urgency, endless = (
+            blame * (blame > BLAMED * blame.max()),
+            np.isinf(cell.ranges[1] - cell.ranges[0]),
+        )
         if not node.depth:
             urgency = blame * np.isin(np.arange(len(blame)), arguments)
             urgency += endless * endless[arguments].any()
