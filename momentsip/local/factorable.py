@@ -24,7 +24,8 @@ from momentsip.model.exact import Constraint, Statement
 from momentsip.model.relations import Condition
 from momentsip.reductions.nonlinear import SemiInfiniteConstraint, UpperLevel
 from momentsip.verify.spatial.cell import Cell
-from momentsip.verify.spatial.graph import EXACT, Graph, Reader
+from momentsip.verify.spatial.graph import EXACT, Graph
+from momentsip.verify.spatial.reading import Reader
 
 SAMPLES = 400
 APART = 0.1  # of the box: starts are at least so far from each other

@@ -14,6 +14,7 @@ from momentsip.methods.joint_marginal import JointMarginal
 from momentsip.methods.knots import Cubic, Linear
 from momentsip.methods.moment import Moment
 from momentsip.methods.progress import Progress
+from momentsip.methods.spatial.partner import Partner
 from momentsip.model.constraints import PSD
 from momentsip.model.exact import is_polynomial_problem
 from momentsip.model.relations import brief, nodes
@@ -59,10 +60,17 @@ def _prefers_conic_form(model: Model) -> bool:
 
 
 def _run_polynomial(method: Moment, progress: Progress, enclose: Enclose) -> None:
-    model = progress.ledger.verifier.statement.model
-    if _prefers_conic_form(model) and (lifted := epigraph_of(model)) and lifted.is_affine:
-        solve_convex(lifted, method, progress, enclose)
-    if not (progress.finished or progress.ledger.best):
+    statement = progress.ledger.verifier.statement
+    is_curved = any(c.equality and c.poly.degree > 1 for c in statement.conditions)
+    may_be_conic = not is_curved and _prefers_conic_form(statement.model)
+    if may_be_conic and (lifted := epigraph_of(statement.model)) and lifted.is_affine:
+        if lifted.doubt and (partner := Partner.of(progress)):  # its tangents need no factors
+            partner.begin()
+        if not progress.finished:
+            solve_convex(lifted, method, progress, enclose)
+            if progress.ledger.best:
+                return
+    if not progress.finished:
         method._run(progress, enclose)
 
 

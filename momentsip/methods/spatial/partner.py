@@ -33,6 +33,7 @@ CHAIN = 16  # so it does for so many variables or more, if each is linked to few
 CHEAP = 0.5  # seconds of such relaxations go first
 FIRST = 0.2  # seconds that the tree gets before any other hierarchy is even set up
 SHARES = 4.0, 0.5  # of a relaxation's cost: for quadratic problems, and for higher degrees
+OVERTIME = 4  # times its share: the most that a tree gets beside a hierarchy
 RELAXATION_SECONDS = 0.05, 5e-4  # fixed and per moment, beside its flops
 FLOP_RATE = 1e10  # what one core sustains in a relaxation of such a problem
 BRISK, MOVING = 0.5, 0.9  # shrinking of the gap that earns more work: beside a hierarchy, and alone
@@ -87,7 +88,7 @@ class Partner:
         self.is_algebraic = all(e.func is sp.Abs or simple_exponent(e) for e in functions)
         quotients = sum(bool(e.is_Pow and e.exp < 0) for e in functions)
         self.leads = bool(graph.matrices) or (
-            graph.n > 1 and (quotients > 2 or not self.is_algebraic)
+            quotients > 2 or (graph.n > 1 and not self.is_algebraic)
         )
         self._waits = not self.leads and _has_cheap_hierarchy(statement)
         self._has_begun = False
@@ -156,7 +157,11 @@ class Partner:
         if leads or self.leads:
             self._turn(5 * FIRST, MOVING)
         elif not self._waits:
-            self._turn(FIRST, BRISK)
+            self._turn(FIRST, BRISK, "", OVERTIME * self._share * FIRST)
+        elif self.root.graph.constraints.equality.any() and np.isinf(self.root.ranges).any():
+            self._has_begun = True  # bounding such a set takes long, and samples miss it
+            with np.errstate(all="ignore"):
+                self.tree.points.begin()
 
     def begin_masters(self) -> None:
         """Before the exchange method's rounds, whose cost triples with each variable."""
@@ -177,7 +182,8 @@ class Partner:
             return
         owed = min(self._share * self._spent - self.tree.work, (remaining - cost) / 3)
         if owed > FIRST / 2:
-            self._turn(owed, BRISK, "branch: the next relaxation would cost more")
+            most = max(owed, min(OVERTIME * self._share * self._spent, (remaining - cost) / 2))
+            self._turn(owed, BRISK, "branch: the next relaxation would cost more", most)
 
     def takes_over(self, error: Exception) -> bool:
         """From a hierarchy that cannot go on, unless the model is at fault or no bound is near."""
@@ -193,7 +199,9 @@ class Partner:
         """After the last relaxation, for as long as one of so many flops would have taken."""
         seconds = min(max(flops / FLOP_RATE, FIRST), 2 * self.progress.settings.budget.remaining)
         self._turn(seconds, MOVING, "branch: no further relaxation is affordable")
-        if self._has_bound and not self.progress.finished:
+        if not (self._has_bound or self.is_algebraic or self.progress.finished):
+            self.progress.note("No lower bound was found. Give each variable two bounds.")
+        elif self._has_bound and not self.progress.finished:
             self.progress.note(
                 f"Branch and bound has stalled after {self.tree.nodes} nodes. Tighter bounds on "
                 "the variables help it most."

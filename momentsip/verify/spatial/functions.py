@@ -25,6 +25,7 @@ from momentsip.verify.spatial.intervals import LARGEST
 from momentsip.verify.taylor import NoEnclosure, Undefined, Walk, series
 
 T = sp.Dummy("t", real=True)
+ENTROPY = T * sp.log(T)
 PIECES = 8  # of an interval on which the curvature changes sign
 OFF_SINGULARITY = 1e-4  # of the width: how near a tangent comes to a vertical slope
 REMEMBERED = 4096
@@ -118,7 +119,7 @@ class Function:
     """
 
     def __init__(self, e: sp.Expr) -> None:
-        if not (e.is_Pow or e.func in _SHAPES or e.func in _SMOOTH):
+        if not (e.is_Pow or e.func in _SHAPES or e.func in _SMOOTH or e == ENTROPY):
             raise NoEnclosure(f"There are no envelopes for {brief(e.func)}.")
         self.e, self.shapes = e, _power_shapes(e.exp) if e.is_Pow else _SHAPES.get(e.func, {})
         self.has_pole = e.func is sp.log or bool(e.is_Pow and e.exp < 0)
@@ -254,6 +255,29 @@ class Function:
         return out
 
 
+class Entropy(Function):
+    """t log t is convex, which a product of its two factors would hide. Its least value is -1/e."""
+
+    def __init__(self) -> None:
+        super().__init__(ENTROPY)
+        self.has_pole, self.least_argument = True, 0.0
+
+    def _value(self, t: float, side: int) -> Pair:
+        return _jet(self.e, t, t)[0] if 0 < t < math.inf else (t, t)
+
+    def _bends(self, low: float, high: float, sign: int) -> bool:
+        return sign > 0
+
+    def image(self, low: float, high: float) -> Pair:
+        if high <= 0:
+            return _hull([])
+        least, most = _hull([self._value(max(low, 0.0), 1), self._value(high, 1)])
+        return -(1 + 4 * EPS) / math.e if low < 0.3679 and high > 0.3678 else least, most
+
+    def preimage(self, low: float, high: float, values: Pair) -> Pair:
+        return max(low, 0.0), min(high, max(values[1], 3.0))  # from e on, t log t >= t
+
+
 def _sag(bend: float, a: float, b: float) -> float:
     """With f'' <= bend, f is at most so far below its chord."""
     return 0.1251 * max(bend, 0.0) * (b - a) ** 2 + TINY if a < b else 0.0
@@ -261,4 +285,4 @@ def _sag(bend: float, a: float, b: float) -> float:
 
 @lru_cache(maxsize=256)
 def function(e: sp.Expr) -> Function:
-    return Function(e)
+    return Entropy() if e == ENTROPY else Function(e)

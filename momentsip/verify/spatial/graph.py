@@ -4,25 +4,22 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from momentsip.algebra.balls import TINY, Number, float_above, float_below, middle_and_radius
+from momentsip.algebra.balls import TINY, float_above, float_below
 from momentsip.algebra.dense import EPS, Array
-from momentsip.algebra.exact import ONE, Monomial, Poly, powers, to_float
-from momentsip.algebra.parse import Parser, Reading, product, rationalized, to_sympy, whole
+from momentsip.algebra.exact import Monomial, Poly, powers, to_float
+from momentsip.algebra.parse import Reading
 from momentsip.algebra.region import Region
-from momentsip.model.atoms import Space
-from momentsip.model.relations import brief
 from momentsip.verify.spatial.functions import Function, T, function
 from momentsip.verify.spatial.intervals import LARGEST, outward
 from momentsip.verify.spatial.rows import NO_ROWS, Rows
 from momentsip.verify.taylor import NoEnclosure
-from momentsip.verify.values import Values
 
 EXACT = Poly()
 
@@ -226,84 +223,3 @@ class Frozen:
 
 def matrix_size(triangle: Rows) -> int:
     return math.isqrt(2 * len(triangle))
-
-
-class Reader(Parser):
-    """Reads expressions as polynomials in a graph's columns. Raises `NoEnclosure` or `Undefined`.
-
-    A power of a sum is not expanded, which keeps its sign and its convexity in view. Symbols may
-    be given `values`. Then a square in one variable is expanded, so that all such readings share
-    their columns.
-    """
-
-    def __init__(
-        self, graph: Graph, symbols: Sequence[Any], values: Mapping[Any, Number] | None = None
-    ) -> None:
-        values = values or {}
-        super().__init__(symbols, {s: middle_and_radius(v) for s, v in values.items()})
-        self.graph = graph
-        self._at = Values([*values.values()], {s: j for j, s in enumerate(values)})
-
-    def _product(self, factors: list[Reading]) -> Reading:
-        """Sums that are multiplied get columns. A quadratic is also equated with its expansion."""
-        degrees = [p.degree for p, _ in factors]
-        several = any(p.degree and len(p.variables) > 1 for p, _ in factors)
-        if sum(map(bool, degrees)) < 2 or (sum(degrees) == 2 and (self._at.point or not several)):
-            return reduce(product, factors)
-        named = reduce(product, map(self.graph.factor, factors))
-        if sum(degrees) > 2:
-            return named
-        expanded = reduce(product, factors)
-        row = self.graph.rows([(named[0] - expanded[0], named[1] + expanded[1])], [True])
-        self.graph.identities.append(row)
-        return named
-
-    def _power(self, e: sp.Expr, base: Reading, exponent: Reading) -> Reading:
-        if _is_constant(base):
-            log = middle_and_radius(self._at[sp.log(rationalized(e.base), evaluate=False)])
-            argument = product(exponent, (Poly.constant(log[0]), Poly.constant(log[1])))
-            return self.graph.applied(sp.exp(T), argument)
-        if not e.exp.is_number and (exponent[0].degree or exponent[1]):
-            raise NoEnclosure(f"There are no envelopes for {brief(e)}.")
-        power = rationalized(e.exp) if e.exp.is_number else to_sympy(exponent[0].coefficient())
-        if (k := whole(power)) is None or k < 0:
-            return self.graph.applied(T**power, base)
-        shared = self._at.point and k == 2 and base[0].degree == 1 == len(base[0].variables)
-        base = base if shared or k == 1 else self.graph.factor(base)
-        return reduce(product, [base] * k, (ONE, EXACT)) if base[1] else (base[0] ** k, EXACT)
-
-    def _larger(self, a: Reading, b: Reading, sign: int) -> Reading:
-        """max(a, b) = (a + b + |a - b|) / 2, and likewise the least."""
-        distance, _ = self.graph.applied(sp.Abs(T), (a[0] - b[0], a[1] + b[1]))
-        return (a[0] + b[0] + distance * sign) * 0.5, (a[1] + b[1]) * 0.5
-
-    def _walk(self, e: sp.Expr) -> Reading:
-        if e.is_Add or e.is_number or isinstance(e, sp.UnevaluatedExpr):
-            found = super()._walk(e)
-            if not self.is_enclosed:
-                raise NoEnclosure(f"There is no enclosure of {brief(e)}.")
-            return found
-        is_applied = isinstance(e, sp.Function) and len(e.args) == 1
-        if not (e.is_Mul or e.is_Pow or is_applied or isinstance(e, sp.Max | sp.Min)):
-            return self._constant(e)
-        own = [*map(self.read, e.args)] if all(isinstance(a, sp.Expr) for a in e.args) else []
-        if e.is_Mul:
-            return self._product(own)
-        if all(map(_is_constant, own)):
-            return self._constant(e)
-        if e.is_Pow:
-            return self._power(e, *own)
-        if is_applied:
-            return self.graph.applied(e.func(T, evaluate=False), own[0])
-        return reduce(lambda a, b: self._larger(a, b, 1 if e.func is sp.Max else -1), own)
-
-    def _constant(self, e: sp.Expr) -> Reading:
-        if e.free_symbols and e.free_symbols <= self._at.places.keys() and not e.has(Space):
-            middle, radius = middle_and_radius(self._at[e])
-            if not self._at.doubt:
-                return Poly.constant(middle), Poly.constant(radius)
-        raise NoEnclosure(f"There are no envelopes for {brief(e)}.")
-
-
-def _is_constant(reading: Reading) -> bool:
-    return not (reading[0].degree or reading[1].degree)
