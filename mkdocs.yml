@@ -10,6 +10,7 @@ nav:
   - When the gap stays open: open-gap.md
   - Unbounded sets and algebraic functions: reductions.md
   - Lyapunov functions and barriers: control.md
+  - Branch and bound: branching.md
   - Nonlinear problems: nonlinear.md
   - Cubic and linear knots: cubic.md
   - Exact certificates: certificates.md

@@ -331,6 +331,38 @@ def generalized(rng: Rng) -> Case:
     )
 
 
+def concave_on_polytope(rng: Rng) -> Case:
+    """A concave quadratic is least at a vertex, and all of those are listed."""
+    x = X[: rng.integers(4, 7)]
+    rows = [*x, *(1 - v for v in x)]
+    rows += [1 - polynomial(rng, x, 1) for _ in range(3)]
+    objective = polynomial(rng, x, 1) - sp.Add(*(polynomial(rng, x, 1) ** 2 for _ in range(3)))
+    objective = sp.expand(objective) if rng.integers(2) else objective
+    table = np.array([[g.diff(v) for v in x] + [g.subs(dict.fromkeys(x, 0))] for g in rows], float)
+    bases = table[[*map(list, itertools.combinations(range(len(rows)), len(x)))]]
+    bases = bases[np.abs(np.linalg.det(bases[..., :-1])) > 1e-9]
+    vertices = np.linalg.solve(bases[..., :-1], -bases[..., -1:])[..., 0]
+    inside = (vertices @ table[:, :-1].T + table[:, -1] >= -1e-12).all(axis=1)
+    optimum = at(objective, x, vertices[inside]).min()
+    return Case(objective, optimum - 1e-10, optimum + 1e-10, [], rows)
+
+
+def planted_functions(rng: Rng) -> Case:
+    """Squares that vanish at one point, plus a constraint that is active there: 0 is optimal."""
+    x = X[: rng.integers(2, 5)]
+    best = dict(zip(x, (fraction(rng) for _ in x)))
+    power = sp.Rational(1852, 1000)
+    kinds = [sp.exp, sp.sin, sp.tanh, lambda u: sp.log(u + 8), lambda u: (u + 8) ** power / 9]
+
+    def vanishing() -> sp.Expr:
+        e = kinds[rng.integers(len(kinds))](polynomial(rng, x, 1) + x[0] / 32)
+        return e - e.subs(best)
+
+    limit = vanishing() + (x[0] - best[x[0]]) * x[1]
+    objective = vanishing() ** 2 + distance(x, [*best.values()]) + limit
+    return Case(objective, 0.0, 0.0, [], [limit, *(1 + s * v for v in x for s in (1, -1))])
+
+
 FAMILIES: list[Callable[[Rng], Case]] = [
     planted_linear,
     planted_noncompact,
@@ -350,4 +382,6 @@ FAMILIES: list[Callable[[Rng], Case]] = [
     unbounded_polynomial,
     planted_nonlinear,
     generalized,
+    concave_on_polytope,
+    planted_functions,
 ]

@@ -121,7 +121,7 @@ class Problem:
         sparsity
             "auto", "dense", "correlative" or "term".
         verbose
-            Print a row for each relaxation as it is solved.
+            Print a row for each relaxation as it is solved, and one a second while branching.
         rigorous
             Count only what is proved. A bound that has only numerical evidence is left out.
         """

@@ -17,7 +17,7 @@ from momentsip.certify.certificate import Certificate
 from momentsip.errors import ModelError
 from momentsip.local.active import ActiveSet
 from momentsip.methods.moment.readout import Gram, Readout
-from momentsip.methods.progress import Guess, Progress, Record, Status
+from momentsip.methods.progress import BRANCHING, Guess, Progress, Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import brief, read_expression
@@ -220,8 +220,8 @@ class Result(_Evaluable):
         if self._readout is None:
             raise ModelError(
                 "No relaxation stands behind this answer: it came from another method or another "
-                "form of the problem, needed none, or was too large to keep. Use "
-                "problem.relax(order).solve()."
+                'form of the problem, needed none, or was too large to keep. Pass method="moment", '
+                "or use problem.relax(order).solve()."
             )
         return self._readout
 
@@ -347,12 +347,10 @@ class Result(_Evaluable):
             )
         if self.history:
             last, seconds = self.history[-1], sum(r.seconds for r in self.history)
-            rows.append(
-                (
-                    "work",
-                    f"order {last.order}{', flat' * last.flat}, {last.solver}, {seconds:.2f} s",
-                )
-            )
+            nodes = sum(r.iterations for r in self.history if not r.order and r.solver == BRANCHING)
+            is_tree = last.solver == BRANCHING and not last.order
+            size = f"{nodes} nodes" if is_tree else f"order {last.order}{', flat' * last.flat}"
+            rows.append(("work", f"{size}, {last.solver}, {seconds:.2f} s"))
         return [*rows, ("message", self.message)]
 
     def __str__(self) -> str:

@@ -106,9 +106,10 @@ class _Rationalizer:
             if term.free_symbols - set(self.index) or term.has(PolynomialVariable):
                 raise NotAffine(term)
             raise ModelError(
-                f"a set cannot be described with {brief(term)}, and neither can the feasible set "
-                "of a problem without ForAll. Use polynomials, quotients, roots, Abs, Min and Max, "
-                "move the term to the objective, or parametrize the set by an interval."
+                f"a set cannot be described with {brief(term)} here. Polynomials, quotients, "
+                "roots, Abs, Min and Max always work. Elementary functions need branch and bound: "
+                "the default options, a bounded set that does not depend on x, and an objective "
+                "that is defined everywhere. Or parametrize the set by an interval."
             )
         return Poly({tuple(sorted(self.slots[v] for v in m)): c for m, c in p.terms.items()})
 

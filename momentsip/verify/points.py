@@ -16,7 +16,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations
 
-import networkx as nx
 import numpy as np
 from flint import arb, arb_mat, fmpq, fmpq_mat
 
@@ -106,6 +105,8 @@ def _with_values(conditions: Sequence[Formula], values: dict[int, Rational]) -> 
 
 def _covers(equations: list[Formula]) -> Iterator[set[int]]:
     """Sets of variables that leave the equations linear once they are fixed."""
+    import networkx as nx  # loaded late: most problems never need it
+
     pairs = {pair for e in equations for m in e.poly.terms for pair in combinations(m, 2)}
     held = [e.poly.variables for e in equations]
 

@@ -11,7 +11,8 @@ import momentsip as ms
 from momentsip.algebra import lp
 from momentsip.conic import solve
 from momentsip.conic.program import Verdict
-from momentsip.local import descent, multistart, newton, refine
+from momentsip.local import descent, multistart, newton, refine, slqp
+from momentsip.methods.spatial.tree import Tree
 
 LINE, DISC, ROOT = ms.Interval(t, -1, 1), ms.Ball([t, y]), sp.sqrt(5)
 FEW_ROUNDS = ms.Exchange(rounds=4)
@@ -38,6 +39,15 @@ PROBLEMS = [
     (least(x1, ms.ForAll(LINE, x1**3 >= 2 - t**2), x1**2 <= 9), sp.cbrt(2), FEW_ROUNDS),
     (least(-x1, ms.ForAll(ms.Interval(t, 0, x1), t**2 <= 2), x1**2 <= 4), -sp.sqrt(2), FEW_ROUNDS),
 ]
+BRANCHED = [
+    (least(x1 * x2 - t * y, x1**2 + t**2 <= 1, x2**2 + y**2 <= 2), -sp.sqrt(2)),
+    (least(x1 + x2, sp.log(x1) + sp.log(x2) >= 1, x1 <= 9, x2 <= 9), 2 * sp.sqrt(sp.E)),
+    (least(x1, ms.ForAll(LINE, sp.exp(x1) >= 2 - t**2), x1**2 <= 900), sp.log(2)),
+]
+
+
+def interrupt():
+    raise KeyboardInterrupt
 
 
 def install_liars(monkeypatch, seed, size):
@@ -69,6 +79,8 @@ def install_liars(monkeypatch, seed, size):
 
     monkeypatch.setitem(solve.NATIVE_SOLVERS, "native", conic)
     wrap(lp.LinearProgram, "minimize", lambda found: found and lp.LinearSolution(*map(off, found)))
+    wrap(lp.LinearProgram, "farkas", lambda ray: None if ray is None else off(ray))
+    wrap(slqp, "minimize", lambda found: found._replace(x=off(found.x), weights=off(found.weights)))
     wrap(refine, "minimize", optimized)
     wrap(descent, "descend", lambda found: (off(found[0]), *found[1:]))
     wrap(multistart, "local_minima", lambda points: some(points).clip(-1, 1))
@@ -83,6 +95,17 @@ def test_no_proved_claim_is_false(number, size, monkeypatch):
     install_liars(monkeypatch, number, size)
     result = problem.solve(method, max_order=3 if method == "auto" else None, rigorous=True)
     assert "numerical" not in result.evidence
+    assert_true_bounds(result, optimum)
+
+
+@pytest.mark.parametrize("size", [1e-13, 1e-9, 1e-4, 1.0])
+@pytest.mark.parametrize("number", range(len(BRANCHED)))
+def test_no_bound_of_the_spatial_tree_is_false(number, size, monkeypatch):
+    problem, optimum = BRANCHED[number]
+    install_liars(monkeypatch, number, size)
+    monkeypatch.setattr(Tree, "satisfied", property(lambda tree: tree.nodes > 30 and interrupt()))
+    result = problem.solve(rigorous=True)
+    assert result.history[0].solver == "branch and bound"
     assert_true_bounds(result, optimum)
 
 

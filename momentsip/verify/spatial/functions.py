@@ -65,6 +65,16 @@ _INVERSES = {
 _SMOOTH = (sp.sin, sp.cos, sp.erfc, sp.erfi, sp.sech)  # on the whole line, with no simple shape
 
 
+def is_entire(e: sp.Expr) -> bool:
+    """Whether an expression is smooth and real on the whole line, by its form."""
+    if e.is_Pow:
+        return (whole(e.exp) or 0) > 0 and is_entire(e.base)
+    known = (
+        e.is_Add or e.is_Mul or (e.func in (*_SMOOTH, *_SHAPES) and e.func not in (sp.log, sp.Abs))
+    )
+    return bool(e.is_Symbol or e.is_Number or e is sp.pi or (known and all(map(is_entire, e.args))))
+
+
 def _power_shapes(exponent: sp.Expr) -> dict[int, Shape]:
     slope = 1 if exponent > 0 else -1
     bend = -1 if 0 < exponent < 1 else 1
@@ -113,16 +123,21 @@ def _jet(e: sp.Expr, low: float, high: float) -> tuple[Pair, Pair, Pair]:
 
 
 class Function:
-    """f(T): a power, or a function that is real wherever its shape says. Raises `NoEnclosure`.
+    """f(T): a power, a function with a known shape, or an entire one. Raises `NoEnclosure`.
 
     `numeric` holds f, f' and f'' in floating point, for the search.
     """
 
     def __init__(self, e: sp.Expr) -> None:
-        if not (e.is_Pow or e.func in _SHAPES or e.func in _SMOOTH or e == ENTROPY):
+        is_power = e.is_Pow and e.base == T
+        is_simple = e.args == (T,) and e.func in _SHAPES
+        if not (is_power or is_simple or is_entire(e) or e == ENTROPY):
             raise NoEnclosure(f"There are no envelopes for {brief(e.func)}.")
-        self.e, self.shapes = e, _power_shapes(e.exp) if e.is_Pow else _SHAPES.get(e.func, {})
-        self.has_pole = e.func is sp.log or bool(e.is_Pow and e.exp < 0)
+        self.e, self.shapes = (
+            e,
+            _power_shapes(e.exp) if is_power else _SHAPES[e.func] if is_simple else {},
+        )
+        self.has_pole = e.func is sp.log or bool(is_power and e.exp < 0)
         slope = e.diff(T)
         bend = sp.S.Zero if e.func is sp.Abs else slope.diff(T)
         self.numeric = [compiled(f, T) for f in (e, slope, bend)]

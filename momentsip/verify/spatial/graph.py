@@ -61,6 +61,7 @@ class Graph:
         self.identities: list[Rows] = []  # equations that hold at every point
         self.box = np.array([[-np.inf], [np.inf]]).repeat(n, axis=1)
         self.gaps: list[tuple[int, float, float]] = []
+        self.zeros: list[int] = []  # products that a constraint holds at zero
         self.cutoffs: dict[float, Rows] = {}  # the last row "level - objective" that was made
         self._named: dict[Any, int] = {}
         self._frozen: Frozen | None = None
@@ -148,6 +149,8 @@ class Graph:
                 )
                 continue
             kept.append(((p, radius), kind))
+            if kind and not radius and len(p.terms) == 1:
+                self.zeros.append(self.column(next(iter(p.terms))))
             if is_single:
                 single[min(used)].append((p.substitute({min(used): Poly.variable(0)}), kind))
         for j, own in single.items():
@@ -196,6 +199,7 @@ class Frozen:
     def __init__(self, graph: Graph) -> None:
         self.width, self.one, self.constraints = graph.width, graph.one, graph.constraints
         self.applications, self.gaps = list(graph.applications), graph.gaps
+        self.zeros = np.array(graph.zeros, int)
         triples = np.array(graph.products, int).reshape(-1, 3).T
         is_square = triples[1] == triples[2]
         self.products, self.squares = triples[:, ~is_square], triples[:2, is_square]

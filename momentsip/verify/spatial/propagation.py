@@ -79,6 +79,7 @@ def propagate(box: Array, graph: Frozen, rows: Rows, backward: bool = True) -> b
     Only going `backward` through a function keeps its argument to its domain.
     """
     seen: dict[int, list] = {}
+    narrow(box, graph.zeros, np.zeros((2, len(graph.zeros))))
     for _ in range(SWEEPS):
         before, ends = box[1] - box[0], np.isfinite(box).sum()
         _by_gaps(box, graph)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -15,7 +16,7 @@ from momentsip.model.atoms import Space
 from momentsip.model.exact import NOWHERE, Constraint, Formula, Statement, Subproblem
 from momentsip.model.relations import brief
 from momentsip.verify.points import true_point
-from momentsip.verify.spatial.functions import ENTROPY, T
+from momentsip.verify.spatial.functions import ENTROPY, T, is_entire
 from momentsip.verify.spatial.graph import EXACT, Graph
 from momentsip.verify.taylor import NoEnclosure, Undefined
 from momentsip.verify.values import Values
@@ -70,11 +71,34 @@ class Reader(Parser):
         distance, _ = self.graph.applied(sp.Abs(T), (a[0] - b[0], a[1] + b[1]))
         return (a[0] + b[0] + distance * sign) * 0.5, (a[1] + b[1]) * 0.5
 
+    def _join_terms(self, e: sp.Expr) -> None:
+        """Terms in one variable, some not algebraic, are also one function: their curvatures may
+        cancel, which separate envelopes would miss."""
+        if not self.graph.applications:
+            return
+        groups = defaultdict(list)
+        for term in e.args:
+            if len(own := term.free_symbols) == 1 and self(term).degree and is_entire(term):
+                groups[own.pop()].append(term)
+        for symbol, terms in groups.items():
+            readings = [*map(self.read, terms)]
+            total = Poly.sum(p for p, _ in readings), Poly.sum(r for _, r in readings)
+            curved = [m for m in total[0].terms if m not in ((), *self(symbol).terms)]
+            if sum(map(len, curved)) > 1 and any(t.has(sp.Function) for t in terms):
+                joined = rationalized(sp.Add(*terms)).xreplace({symbol: T})
+                if joined.has(T) and is_entire(joined):
+                    column, _ = self.graph.applied(joined, self.read(symbol))
+                    self.graph.identities.append(
+                        self.graph.rows([(column - total[0], total[1])], [True])
+                    )
+
     def _walk(self, e: sp.Expr) -> Reading:
         if e.is_Add or e.is_number or isinstance(e, sp.UnevaluatedExpr):
             found = super()._walk(e)
             if not self.is_enclosed:
                 raise NoEnclosure(f"There is no enclosure of {brief(e)}.")
+            if e.is_Add and not self._at.point:
+                self._join_terms(e)
             return found
         is_applied = isinstance(e, sp.Function) and len(e.args) == 1
         if not (e.is_Mul or e.is_Pow or is_applied or isinstance(e, sp.Max | sp.Min)):
