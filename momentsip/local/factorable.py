@@ -26,6 +26,7 @@ from momentsip.reductions.nonlinear import SemiInfiniteConstraint, UpperLevel
 from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.spatial.graph import EXACT, Graph
 from momentsip.verify.spatial.reading import Reader
+from momentsip.verify.taylor import Undefined
 
 SAMPLES = 400
 APART = 0.1  # of the box: starts are at least so far from each other
@@ -39,7 +40,8 @@ def spans_of(box: Array) -> list[Interval]:
 class GraphSystem(System):
     """Some expressions and then a set's conditions, inequalities first, in the given symbols.
 
-    `box` (2, n) holds the set, within the box that is `known` for its first variables.
+    `box` (2, n) holds the set, within the box that is `known` for its first variables. Raises
+    `Undefined` unless the first expression is defined on all of that.
     """
 
     def __init__(
@@ -61,7 +63,9 @@ class GraphSystem(System):
         graph.require([(p, EXACT) for p in walls], kinds)
         rows = graph.rows([(p, EXACT) for p in self.polys])
         graph.objective, self.matrix = graph.rows([(self.polys[0], EXACT)]), rows.dense(graph.width)
-        (cell := Cell.whole(graph)).narrow(np.inf)
+        if not (cell := Cell.whole(graph)).is_defined(graph.objective):
+            raise Undefined
+        cell.narrow(np.inf)
         self.box, self.problem = cell.ranges[:, :n], GraphProblem(graph)
         self._widest = np.maximum((self.box[1] - self.box[0]) / 2, 1e-9)
         self.radius = np.where(np.isfinite(self._widest), self._widest, 1.0)

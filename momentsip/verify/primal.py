@@ -231,7 +231,11 @@ class Primal:
         for part, sign in product(c.sets, (1, -1)[: 1 + c.equality]):
             inside = tuple(Requirement(replace(k, slack=fixed(k.slack))) for k in part)
             model = Model(fixed(c.cells[0, 0]), sign, (), inside, c.index, ())
-            if not (least := self.lemmas.sign(Statement(model, Layout(c.index)))).bound >= 0:
+            try:
+                least = self.lemmas.sign(Statement(model, Layout(c.index)))
+            except ModelError:  # not real at this x
+                raise Refused from None
+            if not least.bound >= 0:
                 place = [] if least.point is None or least.value >= 0 else least.point.tolist()
                 raise Refused(IndexPoint(c, tuple(map(rational, place))) if place else None)
 

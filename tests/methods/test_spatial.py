@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
-from catalogue import assert_optimal, assert_true_bounds
+from catalogue import assert_brackets, assert_optimal, assert_true_bounds
 from scipy.optimize import brentq, minimize, minimize_scalar
 
 import momentsip as ms
@@ -198,6 +198,27 @@ def test_functions_of_x_and_of_the_index_give_the_active_point():
         ms.Problem(x, subject_to=[above, box([x], -50, 50)]), -0.5 - math.log(2) / 2
     )
     assert result.active_set().points.ravel() == pytest.approx([2**-0.5], abs=1e-9)
+
+
+def test_a_whole_exponent_in_disguise_keeps_its_negative_base():
+    two = sp.log(4) / sp.log(2)
+    limits = [ms.ForAll(UNIT, x**two + t * y**2 <= 1), box([x], -2, -0.5), box([y], 0, 1)]
+    assert_brackets(ms.Problem(x + y, subject_to=limits).solve(), -1)
+
+
+def test_a_constraint_that_is_undefined_on_its_set_is_named():
+    limits = [ms.ForAll(UNIT, y**2 >= sp.log(x - t)), box([x], 0, 0.3), box([y], 0, 2)]
+    with pytest.raises(ms.ModelError, match="constraint 1"):
+        ms.Problem(x + y, subject_to=limits).solve()
+
+
+def test_all_tied_corners_are_listed():
+    v = sp.symbols("v:7")
+    ring = sum(a * b for a, b in zip(v, v[1:] + v[:1]))
+    result = by_branching(ms.Problem(ring, subject_to=[sp.Eq(u**2, 1) for u in v]), -5)
+    assert len(result.solutions) == 14
+    result = by_branching(ms.Problem(x * y - z * t, subject_to=box([x, y, z, t], -1, 1)), -2)
+    assert len(result.solutions) == 4
 
 
 def test_an_empty_set_of_functions():

@@ -69,6 +69,7 @@ class Incumbent:
         self.known: list[Minimizer] = []
         self._calls = 0  # since the last improvement
         self._escape_calls = 0
+        self.refusals = 0  # of claims, in which the verifier found no violation either
 
     @property
     def ceiling(self) -> float:
@@ -132,6 +133,8 @@ class Incumbent:
                     break
             elif outcome.violation and (missed := self._violated(z, outcome.violation)):
                 return False, missed
+            else:
+                self.refusals += outcome.violation is None
         if found:
             others = [s for s in self.solutions if self._differ(refiner, z, s)]
             self.solutions = sorted([found[-1], *others], key=lambda s: s.upper)

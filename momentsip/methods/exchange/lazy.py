@@ -30,6 +30,7 @@ from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.taylor import NoEnclosure, Undefined
 
 SEARCH_SECONDS = 4e-3, 0.03  # per constraint: of a search for cuts, and of a local solution
+REFUSAL_SECONDS = 0.5  # of a proof that runs out of its depth
 SAMPLES = 4  # starts of a search for cuts
 TIGHT = 1e-6  # minimizers of a feasible point that are this close give cuts
 EXCHANGES, REFINED = 12, 3  # of one local search; the one after which Newton's method takes over
@@ -123,8 +124,10 @@ class Cutter(PointFinder):
     def _improve(self, x: Array, minimizers: list[Minimizer]) -> None:
         incumbent = self.incumbent
         self.work += SEARCH_SECONDS[1] * len(self.searches) * incumbent.is_due
+        refusals = incumbent.refusals
         incumbent.improve(self.refiner, x, minimizers, False)
         self.cut(incumbent.offer(self.refiner, x, minimizers))
+        self.work += REFUSAL_SECONDS * (incumbent.refusals - refusals)
         while incumbent.fresh:
             x, minimizers = incumbent.fresh.pop()
             self.cut(c for c in minimizers if c.depth > -TIGHT)

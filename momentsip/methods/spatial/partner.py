@@ -28,7 +28,7 @@ from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.taylor import NoEnclosure, Undefined
 
 MOST_VARIABLES, MOST_ENTRIES = 200, 5e6  # local search keeps dense matrices of rows and columns
-FEW_VARIABLES, FEW_MOMENTS = 3, 250  # up to either, a relaxation takes milliseconds;
+FEW_VARIABLES, FEW_MOMENTS = 3, 500  # up to either, a relaxation takes milliseconds;
 CHAIN = 16  # so it does for so many variables or more, if each is linked to few
 CHEAP = 0.5  # seconds of such relaxations go first
 FIRST = 0.2  # seconds that the tree gets before any other hierarchy is even set up
@@ -211,4 +211,4 @@ class Partner:
         """Look for further minimizers, once the tree has shown that there is no better point."""
         if self.progress.ledger.status is Status.OPTIMAL and self.solutions:
             with np.errstate(all="ignore"):
-                self.tree.points.search_for_rivals(self.tree.ties())
+                self.tree.list_ties()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from itertools import chain, cycle
 
 import numpy as np
 
@@ -26,7 +25,7 @@ SAME_SOLUTION = 1e-3  # in natural steps; a flat optimum is not located more clo
 MARGIN = 1e-12  # of a matrix's terms: how far inside the cone its point is sought
 OFF_CENTRE = np.array([0.3, 0.7])  # the weights of a box's ends in the first start
 EARLY_SEARCH = 0.3  # seconds beyond its share, since a good point early saves most
-MOST_SOLUTIONS, RIVAL_STARTS = 32, 3  # that are listed; fruitless starts per known one
+MOST_SOLUTIONS = 32
 
 
 class PointFinder:
@@ -179,19 +178,6 @@ class PointFinder:
         if is_exact or self.work <= share * total + min(total / 3, EARLY_SEARCH):
             self._visits += 1
             self.search(x if is_exact or self._visits % 3 else self.random(self.box), is_exact)
-
-    def search_for_rivals(self, boxes: list[Array]) -> None:
-        """In boxes that may hold further minimizers, for as long as that finds some."""
-        left = [b for b in boxes if not (self.is_known(b[0]) and self.is_known(b[1]))]
-        ends = (start for b in left for start in ([b.mean(axis=0)] if len(left) > 2 else b))
-        misses = 0
-        for x in chain(ends, map(self.random, cycle(left))):
-            count = len(self.solutions)
-            if misses >= min(RIVAL_STARTS * count + len(left), MOST_SOLUTIONS):
-                break
-            if np.isfinite(x).all() and not self.is_known(x):
-                self.search(x)
-            misses = 0 if len(self.solutions) > count else misses + 1
 
     def search(self, x: Array, is_exact: bool = False) -> None:
         """From x, which `is_exact` if it meets all the rows of the graph."""

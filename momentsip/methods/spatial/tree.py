@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -13,7 +14,7 @@ from momentsip.algebra.lp import Basis
 from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.progress import BRANCHING, Progress, Record
 from momentsip.methods.spatial import branching
-from momentsip.methods.spatial.points import PointFinder
+from momentsip.methods.spatial.points import MOST_SOLUTIONS, PointFinder
 from momentsip.methods.spatial.program import CellProgram, Solver, Vertex
 from momentsip.methods.spatial.separation import Separator
 from momentsip.methods.spatial.tightening import Tightener
@@ -29,6 +30,7 @@ EXACT = 1e-9  # relative: a vertex that misses no product or function by more is
 BLAMED = 0.01  # of the most: a column with less blame is not tightened
 AGAIN = 0.7  # a cell is bounded again, not split, if the widths to blame fall below this share
 MOST_TIES = 64  # closed cells that are kept because they may hold further minimizers
+TIE_CELLS = 8  # that are split off from those, for each minimizer that is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +96,33 @@ class Tree(Strategy[Part, Relaxed | None]):
         own = Record(0, self.root.lower.best, solver=BRANCHING, representation=text)
         return replace(own, iterations=self.nodes)
 
-    def ties(self) -> list[Array]:
-        """Boxes (2, n) that hold the points as good as the best, but for those beyond a limit."""
-        ceiling = self.ledger.upper + self.ledger.allowance(self.ledger.upper) / 10
-        cells = [*self._ties, *(part.cell for _, _, part, _ in self.open[:MOST_TIES])]
-        for cell in (cells := [c for c in cells if c.lower.best <= ceiling and not c.is_empty]):
-            self.ledger.submit(Narrow(cell, ceiling))
-        return [cell.ranges[:, : self.graph.n] for cell in cells if not cell.is_empty]
+    def list_ties(self) -> None:
+        """Once no point is better, split on where one may be as good, while that finds some."""
+        points, n, spent = self.points, self.graph.n, 0
+        cells = deque([*self._ties, *(part.cell for _, _, part, _ in self.open[:MOST_TIES])])
+        each = len(cells) + TIE_CELLS + 2 * len(self.graph.gaps)
+        while cells and spent < each * len(points.solutions) < each * MOST_SOLUTIONS:
+            self.ledger.submit(Narrow(cell := cells.popleft(), self.ledger.upper))
+            box, spent = cell.ranges[:, :n], spent + 1
+            if cell.is_empty or (points.is_known(box[0]) and points.is_known(box[1])):
+                continue
+            vertex = self._with_cuts(cell, self._program(cell, None), 0)
+            if vertex is None or cell.is_empty:
+                continue
+            if not points.is_known(x := vertex.z[:n]) and (
+                self.graph.gaps or self._is_exact(cell, vertex)
+            ):
+                points.search(x)
+            j = int(np.argmax(self._shares(cell)[:n] * np.isfinite(box[1] - box[0])))
+            halves = self.ledger.submit(Bisect(cell, j, float(box[:, j].mean()))).nodes
+            cells += [cast(Cell, half) for half in halves]
+
+    @staticmethod
+    def _is_exact(cell: Cell, vertex: Vertex | None) -> bool:
+        if vertex is None:
+            return False
+        errors = np.abs(branching.errors(cell, vertex.z))
+        return bool((errors <= EXACT * (np.abs(vertex.z) + 1e-3)).all())
 
     @property
     def separator(self) -> Separator:
@@ -186,12 +208,10 @@ class Tree(Strategy[Part, Relaxed | None]):
     def recover(self, node: Part, relaxed: Relaxed | None) -> Record | None:
         cell = node.cell
         if relaxed is not None and not self._settled(cell):
-            z, errors = relaxed.z, np.abs(branching.errors(cell, relaxed.z))
-            is_exact = bool(relaxed.vertex and (errors <= EXACT * (np.abs(z) + 1e-3)).all())
-            self.points.visit(z[: self.graph.n], is_exact, self.work)
+            is_exact = self._is_exact(cell, relaxed.vertex)
+            self.points.visit(relaxed.z[: self.graph.n], is_exact, self.work)
         if self._settled(cell):
-            ties = [c for c in (*self._ties, cell) if c.lower.best <= self.ledger.upper]
-            self._ties = [c for c in ties if not c.is_empty][:MOST_TIES]
+            self._ties = [c for c in (*self._ties, cell) if not c.is_empty][-MOST_TIES:]
         elif relaxed is not None and relaxed.graph is cell.frozen:
             gap, depths = (
                 self.progress.target - cell.lower.best,

@@ -112,10 +112,9 @@ class Cell(Node):
             least, value, error = (-both).least(box)[0].item(), both.value.copy(), both.error.copy()
             value[one] += self.level
             error[one] += EPS * abs(value[one])
-            is_open = least < self.level < LARGEST and np.isfinite(value[one])
-            self._settle(
-                not is_open or by_rows(box, replace(both, value=value, error=error)), least
-            )
+            is_capped = abs(self.level) < LARGEST and np.isfinite(value[one])
+            capped = replace(both, value=value, error=error)
+            self._settle(not is_capped or by_rows(box, capped), least)
 
     def _child(self, column: int, low: float, high: float) -> Cell:
         child = Cell(self.graph, self.ranges.copy(), self.level, self.cuts)

@@ -22,7 +22,7 @@ SHARES = (0.0, 0.5, 1.0)  # of an argument's range: where its first tangents tou
 
 def _usable(numbers: Array) -> Array:
     """Numbers in the range in which rounding is relative."""
-    numbers = np.nan_to_num(numbers).clip(-LARGEST, LARGEST)
+    numbers = np.nan_to_num(np.asarray(numbers, float)).clip(-LARGEST, LARGEST)
     return np.where(np.abs(numbers) < SMALLEST, 0.0, numbers)
 
 

@@ -28,6 +28,7 @@ T = sp.Dummy("t", real=True)
 ENTROPY = T * sp.log(T)
 PIECES = 8  # of an interval on which the curvature changes sign
 OFF_SINGULARITY = 1e-4  # of the width: how near a tangent comes to a vertical slope
+MOST_EXPONENT = 1e6
 REMEMBERED = 4096
 
 Pair = tuple[float, float]
@@ -76,6 +77,12 @@ def is_entire(e: sp.Expr) -> bool:
 
 
 def _power_shapes(exponent: sp.Expr) -> dict[int, Shape]:
+    """A constant that may be whole without showing it would lose its negative arguments."""
+    with precision():
+        size = Walk()(exponent)[0]
+        is_plain = exponent.is_Rational or not size.contains_integer()
+        if not (is_plain and 1 / MOST_EXPONENT < abs(size) < MOST_EXPONENT):
+            raise NoEnclosure(f"There are no envelopes for the exponent {brief(exponent)}.")
     slope = 1 if exponent > 0 else -1
     bend = -1 if 0 < exponent < 1 else 1
     if (k := whole(exponent)) is None:
@@ -271,7 +278,10 @@ class Function:
 
 
 class Entropy(Function):
-    """t log t is convex, which a product of its two factors would hide. Its least value is -1/e."""
+    """t log t is convex, which a product of its two factors would hide. Its least value is -1/e.
+
+    Its limit at zero counts as a value, which can only weaken a bound.
+    """
 
     def __init__(self) -> None:
         super().__init__(ENTROPY)
@@ -284,7 +294,7 @@ class Entropy(Function):
         return sign > 0
 
     def image(self, low: float, high: float) -> Pair:
-        if high <= 0:
+        if high < 0:
             return _hull([])
         least, most = _hull([self._value(max(low, 0.0), 1), self._value(high, 1)])
         return -(1 + 4 * EPS) / math.e if low < 0.3679 and high > 0.3678 else least, most

@@ -61,6 +61,7 @@ class Rows:
 
     def __getitem__(self, keep: Array) -> Rows:
         """The rows of a mask."""
+        keep = np.asarray(keep, bool)
         own = keep[self.row]
         row = (np.cumsum(keep) - 1)[self.row[own]]
         return Rows(row, self.column[own], self.value[own], self.error[own], self.equality[keep])
@@ -112,6 +113,7 @@ class Rows:
 
     def combined(self, weights: Array, width: int) -> Rows:
         """For each row of weights (K, count), that combination. Inequalities get none below 0."""
+        weights = np.asarray(weights, float)
         usable = np.isfinite(weights) & (np.where(self.equality, abs(weights), weights) > SMALLEST)
         k, entry = np.nonzero(usable[:, self.row])
         factors, places = weights[k, self.row[entry]], k * width + self.column[entry]
