@@ -69,7 +69,7 @@ class Incumbent:
         self.known: list[Minimizer] = []
         self._calls = 0  # since the last improvement
         self._escape_calls = 0
-        self.refusals = 0  # of claims, in which the verifier found no violation either
+        self.refusals = 0  # of points, in which the verifier found no violation either
 
     @property
     def ceiling(self) -> float:
@@ -133,8 +133,6 @@ class Incumbent:
                     break
             elif outcome.violation and (missed := self._violated(z, outcome.violation)):
                 return False, missed
-            else:
-                self.refusals += outcome.violation is None
         if found:
             others = [s for s in self.solutions if self._differ(refiner, z, s)]
             self.solutions = sorted([found[-1], *others], key=lambda s: s.upper)
@@ -154,6 +152,7 @@ class Incumbent:
             if self.ceiling < before:
                 self._calls = 0
         elif not missed:
+            self.refusals += 1
             self.progress.reason = (
                 "A point that looks feasible could not be verified on its index set. Bound that "
                 "set, or describe it with constraints of lower degree."

@@ -30,11 +30,13 @@ from momentsip.verify.spatial.cell import Cell
 from momentsip.verify.taylor import NoEnclosure, Undefined
 
 SEARCH_SECONDS = 4e-3, 0.03  # per constraint: of a search for cuts, and of a local solution
-REFUSAL_SECONDS = 0.5  # of a proof that runs out of its depth
+REFUSAL_SECONDS = 0.2  # of the proofs for one point, if they all fail
 SAMPLES = 4  # starts of a search for cuts
 TIGHT = 1e-6  # minimizers of a feasible point that are this close give cuts
-EXCHANGES, REFINED = 12, 3  # of one local search; the one after which Newton's method takes over
-DEEP = 0.01  # of a natural step: a violation that needs no search for the worst point
+EXCHANGES = 20  # of one local search
+SPREAD = 20  # first cuts per constraint, if they need no columns of their own
+NEAR = 0.05  # in natural steps: Newton's method would lead from there to a known solution
+DEEP = 1e-3  # of a natural step: a violation that needs no search for the worst point
 DEEPEST = 3  # cuts per constraint and point
 
 
@@ -62,7 +64,7 @@ def _searches(c: Constraint, root: Cell, progress: Progress) -> Iterator[IndexSe
 class Cutter(PointFinder):
     """Local search on the master leads to cuts, and from there to feasible points."""
 
-    shares = 0.5, 0.3
+    shares = 0.5, 0.15
 
     def __init__(self, root: Cell, progress: Progress, searches: list[IndexSearch]) -> None:
         super().__init__(root, progress)
@@ -75,6 +77,9 @@ class Cutter(PointFinder):
         self._pools = {s: s.samples(x) for s in searches}
         self.incumbent.known = [s.minimizer(x, y) for s in searches for y in self._pools[s][:count]]
         self.cut(self.incumbent.known)
+        for s, pool in self._pools.items():  # between few cuts, local search finds false valleys
+            width = self.graph.width
+            self.cut(s.minimizer(x, y) for y in pool[count:SPREAD] if self.graph.width == width)
 
     def cut(self, minimizers: Iterable[Minimizer]) -> None:
         before = self.graph.constraints
@@ -111,6 +116,11 @@ class Cutter(PointFinder):
     def is_known(self, x: Array) -> bool:
         return self._is_beside(x, [s.x for s in self.incumbent.solutions])
 
+    def is_near(self, x: Array) -> bool:
+        return any(
+            (np.abs(s.x - x) <= NEAR * self.sizes(x)).all() for s in self.incumbent.solutions
+        )
+
     def _master(self, x: Array) -> Array | None:
         """A local minimizer under the cuts so far, unless it is no better than what is known."""
         found = self.descend(x, self.incumbent.ceiling)
@@ -136,17 +146,19 @@ class Cutter(PointFinder):
     def search(self, x: Array, is_exact: bool = False) -> None:
         """Exchange locally until this valley of the master is filled, so that the tree need not
         find each of its cuts."""
+        is_refined = False
         for count in range(EXCHANGES):
             rows = self.graph.constraints
             if (found := self._master(x)) is None:
-                if is_exact and not count:
+                if is_exact and not count and not self._cut_by_samples(x):
                     self._examine(x)
                 return
-            if self._cut_by_samples(x := found) and count != REFINED:
+            if self._cut_by_samples(x := found) and count < EXCHANGES - 1:
                 continue
             minimizers = self._examine(x)
             is_last = self.graph.constraints is rows
-            if is_last or count == REFINED or (not count and self.ledger.best is None):
+            if is_last or not (is_refined or self.is_near(x)):
+                is_refined = True
                 self._improve(x, minimizers)
             if is_last or self.progress.finished:
                 return

@@ -166,7 +166,7 @@ class Partner:
     def begin_masters(self) -> None:
         """Before the exchange method's rounds, whose cost triples with each variable."""
         cost = 3.0 ** min(max(self.root.graph.n - FEW_VARIABLES, 0), 10)
-        self._turn(min(cost, 15 * FIRST), MOVING, "", math.inf if self.leads else 2 * cost)
+        self._turn(cost, MOVING, "", math.inf if self.leads else 2 * cost)
 
     def before(self, flops: float, moments: int) -> None:
         """A turn that leaves the time that the next relaxation needs.

@@ -20,6 +20,7 @@ from momentsip.verify.spatial.cell import Cell
 
 STEP_SECONDS = 8e-4, 1e-7  # of a local step: fixed, and per entry of its Jacobian
 SNAP = 1e-11  # in natural steps: a coordinate this near a short fraction may be that fraction
+NEARLY = 1e-2  # a vertex is worth a search if its violations are this share of its gain
 SHORT = 1000  # the denominator of such a fraction
 SAME_SOLUTION = 1e-3  # in natural steps; a flat optimum is not located more closely
 MARGIN = 1e-12  # of a matrix's terms: how far inside the cone its point is sought
@@ -172,9 +173,23 @@ class PointFinder:
         is_narrow = self.box[1] - self.box[0] < 1e3
         self.search(np.where(is_narrow, OFF_CENTRE @ self.box, 0.0))
 
+    def _is_promising(self, x: Array) -> bool:
+        """Whether x itself nearly meets the constraints, and is better than the best point."""
+        z, rows = self.problem.evaluation.values(x), self.graph.constraints
+        values, terms = rows(z), rows.sums(np.abs(rows.value * z[rows.column]))
+        value, target = self.graph.objective(z)[0], self.progress.target
+        gain = min((target - value) / max(abs(value), self.ledger.scale), 1e-2)
+        holds = (np.where(rows.equality, -np.abs(values), values) >= -NEARLY * gain * terms).all()
+        return bool(
+            gain > 0 and holds and not (self.graph.matrices or self._is_beside(x, self._refused))
+        )
+
     def visit(self, x: Array, is_exact: bool, total: float) -> None:
         """Search from a vertex, or now and then from anywhere, within a share of the work."""
-        share = self.shares[self.ledger.best is not None]
+        share, is_exact = (
+            self.shares[self.ledger.best is not None],
+            is_exact or self._is_promising(x),
+        )
         if is_exact or self.work <= share * total + min(total / 3, EARLY_SEARCH):
             self._visits += 1
             self.search(x if is_exact or self._visits % 3 else self.random(self.box), is_exact)
