@@ -5,6 +5,7 @@ from momentsip.algebra.moments import MomentSequence, localizing_matrix, moment_
 from momentsip.algebra.polynomial import Polynomial
 from momentsip.applications.approximation import Approximation, approximate
 from momentsip.applications.design import Design, optimal_design
+from momentsip.applications.squares import Decomposition, sos_decomposition
 from momentsip.batch import solve_many
 from momentsip.certify.certificate import Certificate
 from momentsip.certify.nonnegative import Nonnegativity, certify_nonnegative
@@ -20,20 +21,23 @@ from momentsip.methods.joint_marginal import JointMarginal, value_function
 from momentsip.methods.knots import Cubic, Linear
 from momentsip.methods.moment import Moment
 from momentsip.methods.progress import Status
-from momentsip.model.atoms import PolynomialVariable, function
+from momentsip.model.atoms import PolynomialVariable, function, polynomial_matrix
 from momentsip.model.constraints import PSD, ForAll
-from momentsip.model.sets import Ball, Box, Interval, SemialgebraicSet, Simplex, Sphere
+from momentsip.model.sets import Ball, Box, Interval, Reals, SemialgebraicSet, Simplex, Sphere
+from momentsip.model.sos import SOS
 from momentsip.problem import Problem, homogenize
 from momentsip.relaxation import Relaxation
 from momentsip.result import Estimate, Result
 
 __all__ = [
     "PSD",
+    "SOS",
     "Approximation",
     "Ball",
     "Box",
     "Certificate",
     "Cubic",
+    "Decomposition",
     "Design",
     "EmptySetWarning",
     "Estimate",
@@ -51,6 +55,7 @@ __all__ = [
     "PolynomialVariable",
     "Problem",
     "ProblemTooLargeError",
+    "Reals",
     "Relaxation",
     "Result",
     "SemialgebraicSet",
@@ -65,6 +70,8 @@ __all__ = [
     "localizing_matrix",
     "moment_matrix",
     "optimal_design",
+    "polynomial_matrix",
     "solve_many",
+    "sos_decomposition",
     "value_function",
 ]

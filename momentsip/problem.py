@@ -61,7 +61,7 @@ class Problem:
     minimize, maximize
         The objective. With neither, any feasible point is sought.
     subject_to
-        Relations, `ForAll` and `PSD` constraints. With no `ForAll`, this is polynomial
+        Relations, `ForAll`, `PSD` and `SOS` constraints. With no `ForAll`, this is polynomial
         optimization.
     """
 
@@ -83,7 +83,7 @@ class Problem:
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:
         """The decision symbols, sorted by name."""
-        return self._model.variables
+        return self._model.shown
 
     def solve(
         self,
@@ -167,5 +167,6 @@ def homogenize(problem: Problem) -> Problem:
     """
     if not isinstance(problem, Problem):
         raise ModelError("homogenize takes a Problem.")
+    problem._model.refuse_squares("homogenize")
     objective, sign, constraints = homogenized_constraints(problem._model)
     return Problem(**{"minimize" if sign > 0 else "maximize": objective}, subject_to=constraints)

@@ -21,6 +21,7 @@ from momentsip.methods.progress import BRANCHING, Guess, Progress, Record, Statu
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import brief, read_expression
+from momentsip.model.sos import SOS
 from momentsip.model.statement import Model
 from momentsip.options import positive_number
 from momentsip.reductions.unknowns import Unknowns
@@ -53,7 +54,7 @@ class _Evaluable:
     x: dict[sp.Symbol, float] | None
 
     def _named(self, point: Array) -> dict[sp.Symbol, float]:
-        return {s: float(point[self._unknowns.columns[s]]) + 0.0 for s in self._model.variables}
+        return {s: float(point[self._unknowns.columns[s]]) + 0.0 for s in self._model.shown}
 
     def _point(self) -> Array:
         if not self._points:
@@ -89,6 +90,7 @@ class _Evaluable:
             if isinstance(c, ForAll)
             for v in c.index_set.variables
         }
+        index |= {v for c in self._model.constraints if isinstance(c, SOS) for v in c.on.variables}
         index |= {v for space in self._model.spaces for v in space.domain.variables}
         assert self.x is not None
         if stray := e.free_symbols - set(self.x) - index:
@@ -269,6 +271,7 @@ class Result(_Evaluable):
         """
         from momentsip.certify.search import Answer, certify  # most solves never need it
 
+        self._model.refuse_squares("certify")
         limit = None if time_limit is None else positive_number(time_limit, "time_limit")
         answer = Answer(
             self.lower_bound,

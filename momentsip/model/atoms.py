@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from itertools import count
+from itertools import combinations_with_replacement, count
 from numbers import Integral
 from typing import Any
 from uuid import uuid4
@@ -145,6 +145,17 @@ class PolynomialVariable(_Atom):
         _, orders, arguments = self.args
         marks = "".join(f"_{v}" * int(k) for v, k in zip(self.domain.variables, orders))
         return f"{self.name}{marks}({', '.join(map(printer._print, arguments))})"
+
+
+def polynomial_matrix(name: str, domain: IndexSet, size: int, degree: int) -> sp.ImmutableMatrix:
+    """A symmetric matrix of unknown polynomials, which are named like `P[0,1]`."""
+    if not isinstance(name, str) or not isinstance(size, Integral) or size < 1:
+        raise ModelError(
+            'Write polynomial_matrix("P", Interval(t, 0, 1), 2, 4): name, set, size, degree.'
+        )
+    cells = combinations_with_replacement(range(size), 2)
+    upper = {(i, j): PolynomialVariable(f"{name}[{i},{j}]", domain, degree) for i, j in cells}
+    return sp.ImmutableMatrix(size, size, lambda i, j: upper[min(i, j), max(i, j)])
 
 
 class _Holder(sp.Atom):

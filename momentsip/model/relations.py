@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,12 @@ from sympy.core.function import AppliedUndef
 from sympy.matrices.expressions.matexpr import MatrixElement
 
 from momentsip.algebra.dense import Array
+from momentsip.algebra.exact import univariate
 from momentsip.algebra.functions import evaluate
-from momentsip.algebra.parse import rationalized
+from momentsip.algebra.parse import Parser, rationalized, whole
+from momentsip.algebra.roots import solution_set
 from momentsip.errors import ModelError
+from momentsip.model.complex import NotReal, real_form
 from momentsip.model.pickling import Verbatim
 
 MAX_BRANCHES = 256  # each Abs doubles the relations that replace it
@@ -76,14 +80,16 @@ def read_expression(value: Any, where: str, infinite: bool = False) -> sp.Expr:
     if infinite and e in (sp.oo, -sp.oo):
         return e
     inside = nodes(e)
-    if sp.I in inside:
-        raise ModelError(
-            f"{where} holds a complex number: {brief(e)}. Use its real and imaginary parts."
-        )
     if inside & {sp.nan, sp.zoo, sp.oo, -sp.oo}:
         raise ModelError(f"{where} holds NaN or infinity: {brief(e)}. Check the data behind it.")
     _refuse_unreadable(inside, where)
-    return e
+    try:
+        return real_form(e) if sp.I in inside else e
+    except NotReal as error:
+        raise ModelError(
+            f"{where} holds the complex term {brief(error.args[0])}. Put it under Abs, re or im; "
+            "inside them, sums, products, whole powers, exp, sin and cos may be complex."
+        ) from None
 
 
 def read_symbols(variables: Any, where: str) -> tuple[sp.Symbol, ...]:
@@ -118,9 +124,8 @@ def read_relation(value: Any, where: str) -> sp.Basic:
     if value is sp.true or value is sp.false:
         return value
     if isinstance(value, sp.And):
-        for part in value.args:
-            read_relation(part, where)
-        return value
+        parts = tuple(read_relation(part, where) for part in value.args)
+        return value if parts == value.args else sp.And(*parts)
     if isinstance(value, sp.Gt | sp.Lt | sp.Ne):
         raise ModelError(f"{where} is strict: {brief(value)}. Sets are closed: use <=, >= or Eq.")
     if isinstance(value, sp.Or):
@@ -135,7 +140,11 @@ def read_relation(value: Any, where: str) -> sp.Basic:
         sides = [read_expression(side, where, infinite=True) for side in (value.gts, value.lts)]
     if sides[0] is sp.oo or sides[1] is -sp.oo:
         return sp.true
-    return sp.false if sides[0] is -sp.oo or sides[1] is sp.oo else value
+    if sides[0] is -sp.oo or sides[1] is sp.oo:
+        return sp.false
+    is_rewritten = any(all(side is not a for a in value.args) for side in sides)
+    kind = sp.Eq if isinstance(value, sp.Eq) else sp.Ge
+    return kind(*sides, evaluate=False) if is_rewritten else value
 
 
 @dataclass(frozen=True)
@@ -158,25 +167,44 @@ def _difference(a: sp.Expr, b: sp.Expr) -> sp.Expr:
     return sp.Add(a, sp.Mul(-1, b, evaluate=False), evaluate=False) if b != 0 else a
 
 
-def _sign(factor: sp.Expr) -> int:
+def _sign(factor: sp.Expr, known: Sequence[Condition]) -> int:
+    """By SymPy's assumptions; a polynomial in one symbol, by its roots where conditions hold."""
     real = factor.xreplace({s: sp.Dummy(real=True) for s in factor.free_symbols if not s.is_real})
-    return 1 if real.is_nonnegative else -1 if real.is_nonpositive else 0
+    if (sign := 1 if real.is_nonnegative else -1 if real.is_nonpositive else 0) or not known:
+        return sign
+    if factor.is_Mul:
+        return math.prod(_sign(f, known) for f in factor.args)
+    if factor.is_Pow and (k := whole(factor.exp)) is not None:
+        return _sign(factor.base, known) ** abs(k)
+    if factor.is_Pow or len(symbols := factor.free_symbols) != 1:
+        return int(factor.is_Pow and _sign(factor.base, known) > 0)
+    parser = Parser(symbols)
+    if (weight := parser(factor)).variables != {0} or parser.radius(factor):
+        return 0
+    own = ((parser(c.slack), parser.radius(c.slack)) for c in known if not c.equality)
+    limits = [univariate(p + r) for p, r in own if p.variables == {0} and not r.degree]
+    for sign in (1, -1):  # the other sign may be met only at roots
+        spans = solution_set([*limits, univariate(weight * -sign)])
+        if all(a is not None and a == b and not weight([a]) for a, b in spans):
+            return sign
+    return 0
 
 
-def convex_kink(term: sp.Expr) -> list[sp.Expr] | None:
-    """Expressions whose maximum is the term, if it is a convex multiple of Abs, Max or Min."""
+def convex_kink(term: sp.Expr, known: Sequence[Condition] = ()) -> list[sp.Expr] | None:
+    """Expressions whose maximum is the term, if it is a convex multiple of Abs, Max or Min
+    wherever the `known` conditions hold."""
     factors = sp.Mul.make_args(term)
     kinks = [f for f in factors if isinstance(f, sp.Abs | sp.Max | sp.Min)]
     if len(kinks) != 1:
         return None
     kink, rest = kinks[0], sp.Mul(*(f for f in factors if f is not kinks[0]))
-    if _sign(rest) != (-1 if isinstance(kink, sp.Min) else 1):
+    if _sign(rest, known) != (-1 if isinstance(kink, sp.Min) else 1):
         return None
     branches = (kink.args[0], -kink.args[0]) if isinstance(kink, sp.Abs) else kink.args
     return [rest * branch for branch in branches]
 
 
-def _branches(high: sp.Expr, low: sp.Expr) -> list[sp.Expr]:
+def _branches(high: sp.Expr, low: sp.Expr, known: Sequence[Condition]) -> list[sp.Expr]:
     """Slacks that are all nonnegative exactly when high >= low: |e| <= t gives t - e and t + e."""
     if not any(isinstance(e, sp.Abs | sp.Max | sp.Min) for e in nodes(high, low)):
         return [_difference(high, low)]
@@ -185,7 +213,7 @@ def _branches(high: sp.Expr, low: sp.Expr) -> list[sp.Expr]:
     while pending:
         excess = pending.pop()
         for term in sp.Add.make_args(excess) if len(done) + len(pending) < MAX_BRANCHES else ():
-            if (options := convex_kink(term)) is not None:
+            if (options := convex_kink(term, known)) is not None:
                 pending += [excess - term + option for option in reversed(options)]
                 break
         else:
@@ -193,15 +221,17 @@ def _branches(high: sp.Expr, low: sp.Expr) -> list[sp.Expr]:
     return done
 
 
-def conditions(relation: sp.Basic) -> list[Condition]:
-    """A relation from `read_relation` as plain conditions."""
+def conditions(relation: sp.Basic, known: Sequence[Condition] = ()) -> list[Condition]:
+    """A relation from `read_relation` as plain conditions, where the `known` ones hold."""
     if relation is sp.true or relation is sp.false:
         return [] if relation else [Condition(sp.Integer(-1))]
     if isinstance(relation, sp.And):
-        return [c for part in relation.args for c in conditions(read_relation(part, "A part"))]
+        return [
+            c for part in relation.args for c in conditions(read_relation(part, "A part"), known)
+        ]
     if isinstance(relation, sp.Eq):
         return [Condition(_difference(relation.lhs, relation.rhs), True)]
-    return [Condition(slack) for slack in _branches(relation.gts, relation.lts)]
+    return [Condition(slack) for slack in _branches(relation.gts, relation.lts, known)]
 
 
 def assumed(symbol: sp.Symbol) -> list[Condition]:

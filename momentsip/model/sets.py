@@ -227,6 +227,16 @@ class Sphere(_Round):
     _relation = sp.Eq
 
 
+class Reals(SemialgebraicSet):
+    """The whole space."""
+
+    def __init__(self, variables: Any) -> None:
+        super().__init__(read_symbols(variables, "The variables of Reals"))
+
+    def __repr__(self) -> str:
+        return f"Reals({list(self.variables)})"
+
+
 class Simplex(SemialgebraicSet):
     """The solid simplex: nonnegative variables whose sum is at most 1.
 

@@ -23,7 +23,8 @@ from momentsip.model.relations import (
     read_expression,
     read_relation,
 )
-from momentsip.model.sets import IndexSet
+from momentsip.model.sets import IndexSet, SemialgebraicSet
+from momentsip.model.sos import SOS, Hidden
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,15 @@ class Model(Verbatim):
         """Positions of the ForAll constraints."""
         return [i for i, c in enumerate(self.constraints) if isinstance(c, ForAll)]
 
+    @property
+    def shown(self) -> tuple[sp.Symbol, ...]:
+        """The variables that the user wrote."""
+        return tuple(v for v in self.variables if not isinstance(v, Hidden))
+
+    def refuse_squares(self, what: str) -> None:
+        if any(isinstance(c, SOS) for c in self.constraints):
+            raise ModelError(f"{what} does not take SOS constraints. Write them with ForAll.")
+
     def label(self, source: int) -> str:
         """A constraint's name in messages."""
         if source < 0:
@@ -87,9 +97,12 @@ def _natural(symbol: sp.Symbol) -> list[Any]:
 
 
 def _requirements(constraint: Any, source: int) -> list[Requirement]:
+    if isinstance(constraint, SOS):
+        return [Requirement(own, None, source) for own in constraint._expanded(f"gram{source}")]
     index_set = constraint.index_set if isinstance(constraint, ForAll) else None
     body = constraint.constraint if isinstance(constraint, ForAll) else constraint
-    parts = [body] if isinstance(body, PSD) else conditions(body)
+    known = index_set._conditions if isinstance(index_set, SemialgebraicSet) else ()
+    parts = [body] if isinstance(body, PSD) else conditions(body, known)
     return [Requirement(part, index_set, source) for part in parts]
 
 
@@ -99,7 +112,9 @@ def _read_constraint(value: Any, number: int) -> Any:
             f"Constraint {number} is a set. Use ForAll(set, relation), or pass set.constraints."
         )
     return (
-        value if isinstance(value, ForAll | PSD) else read_relation(value, f"Constraint {number}")
+        value
+        if isinstance(value, ForAll | PSD | SOS)
+        else read_relation(value, f"Constraint {number}")
     )
 
 
@@ -130,6 +145,7 @@ def read_model(minimize: Any, maximize: Any, subject_to: Any) -> Model:
     constraints = tuple(_read_constraint(c, i) for i, c in enumerate(listed, 1))
     requirements = [r for i, c in enumerate(constraints) for r in _requirements(c, i)]
     index = {v for c in constraints if isinstance(c, ForAll) for v in c.index_set.variables}
+    index |= {v for c in constraints if isinstance(c, SOS) for v in c.on.variables}
     unknown: set[sp.Basic] = set()
     for r in [Requirement(Condition(objective)), *requirements]:
         own = set(r.index_set.variables) if r.index_set else set()
