@@ -23,6 +23,7 @@ from momentsip.methods.moment import Moment
 from momentsip.methods.progress import Status
 from momentsip.model.atoms import PolynomialVariable, function, polynomial_matrix
 from momentsip.model.constraints import PSD, ForAll
+from momentsip.model.measures import Measure
 from momentsip.model.sets import Ball, Box, Interval, Reals, SemialgebraicSet, Simplex, Sphere
 from momentsip.model.sos import SOS
 from momentsip.problem import Problem, homogenize
@@ -46,6 +47,7 @@ __all__ = [
     "Interval",
     "JointMarginal",
     "Linear",
+    "Measure",
     "ModelError",
     "Moment",
     "MomentSIPError",

@@ -12,9 +12,11 @@ from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
 from momentsip.methods import dispatch
 from momentsip.methods.moment.oracle import begin
-from momentsip.methods.progress import Settings
+from momentsip.methods.progress import Progress, Settings
+from momentsip.model.measures import measures_of, refuse_beyond_for_all
 from momentsip.model.statement import Model, read_model
 from momentsip.model.unknowns import NotAffine
+from momentsip.moment_problem import solve_in_measures
 from momentsip.options import one_of, positive_number, whole_number
 from momentsip.reductions.spherical import homogenized_constraints
 from momentsip.relax.putinar import SPARSITIES
@@ -128,13 +130,20 @@ class Problem:
         settings = read_settings(
             solver, order, max_order, tol, time_limit, memory_limit, sparsity, rigorous
         )
-        progress, enclose = begin(self._model, settings, bool(verbose))
-        with progress.guarded():
-            dispatch.run(method, progress, enclose)
-        return Result(self._model, progress)
+
+        def run(model: Model) -> Progress:
+            progress, enclose = begin(model, settings, bool(verbose))
+            with progress.guarded():
+                dispatch.run(method, progress, enclose)
+            return progress
+
+        if measures_of(self._model):
+            return solve_in_measures(self._model, run)
+        return Result(self._model, run(self._model))
 
     def relax(self, order: int, sparsity: str = "auto") -> Relaxation:
         """The relaxation of one order, for a linear semi-infinite or a polynomial problem."""
+        refuse_beyond_for_all(self._model, "relax", squares=False)
         try:
             return Relaxation(
                 self._model, whole_number(order, "order"), one_of(sparsity, "sparsity", SPARSITIES)
@@ -167,6 +176,6 @@ def homogenize(problem: Problem) -> Problem:
     """
     if not isinstance(problem, Problem):
         raise ModelError("homogenize takes a Problem.")
-    problem._model.refuse_squares("homogenize")
+    refuse_beyond_for_all(problem._model, "homogenize")
     objective, sign, constraints = homogenized_constraints(problem._model)
     return Problem(**{"minimize" if sign > 0 else "maximize": objective}, subject_to=constraints)

@@ -20,6 +20,7 @@ from momentsip.methods.moment.readout import Gram, Readout
 from momentsip.methods.progress import BRANCHING, Guess, Progress, Record, Status
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
+from momentsip.model.measures import refuse_beyond_for_all
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.sos import SOS
 from momentsip.model.statement import Model
@@ -30,7 +31,7 @@ from momentsip.verify.ledger import NONE, NUMERICAL, PROVED, Evidence
 SHOWN = 8  # variables and points in a report
 
 _OPEN = Status.FEASIBLE, Status.UNKNOWN
-_MESSAGES = {
+MESSAGES = {
     Status.OPTIMAL: "The bounds agree within tol.",
     Status.FEASIBLE: "A feasible point is known, but the gap is open.",
     Status.INFEASIBLE: "No point satisfies the constraints.",
@@ -172,8 +173,8 @@ class Result(_Evaluable):
         self.history: list[Record] = list(progress.history)
         self._readout: Readout | None = progress.readout() if progress.readout else None
         reasons = [] if progress.finished else [progress.what_is_stuck(), progress.reason]
-        doubts = _doubts(self.evidence, ledger.doubts()[:: model.sign])
-        verdict = _FOUND if self._is_search and found else _MESSAGES[self.status]
+        doubts = doubt_sentences(self.evidence, ledger.doubts()[:: model.sign])
+        verdict = _FOUND if self._is_search and found else MESSAGES[self.status]
         faint = [_FAINT] * self._is_below_rounding(ledger.scale)
         parts = [verdict, *doubts, *reasons[self._is_search :], *faint, *progress.notes]
         self.message = " ".join(filter(None, parts))
@@ -271,7 +272,7 @@ class Result(_Evaluable):
         """
         from momentsip.certify.search import Answer, certify  # most solves never need it
 
-        self._model.refuse_squares("certify")
+        refuse_beyond_for_all(self._model, "certify")
         limit = None if time_limit is None else positive_number(time_limit, "time_limit")
         answer = Answer(
             self.lower_bound,
@@ -367,7 +368,7 @@ class Result(_Evaluable):
         return html_table(self._rows())
 
 
-def _doubts(evidence: Evidence, reasons: Sequence[str]) -> list[str]:
+def doubt_sentences(evidence: Evidence, reasons: Sequence[str]) -> list[str]:
     """Why each numerical bound has no proof."""
     if evidence == (NUMERICAL, NUMERICAL) and reasons[0] == reasons[1]:
         return [f"This is numerical, not proved: {reasons[0]}."]

@@ -20,7 +20,7 @@ LAYERS = [
     {"local"},
     {"certify"},
     {"methods"},
-    {"problem", "result", "relaxation", "plotting", "batch"},
+    {"problem", "result", "moment_problem", "relaxation", "plotting", "batch"},
     {"applications"},
     {"__init__", "__main__", "_stored"},
 ]

@@ -42,7 +42,7 @@ class Space(sp.Atom):
         return self.name
 
 
-class _Atom(sp.Expr):
+class Unevaluated(sp.Expr):
     """Not declared real: SymPy would then try to decide every relation, which is slow."""
 
     is_commutative = True
@@ -66,7 +66,7 @@ class _Atom(sp.Expr):
         return str(printer._print(sp.Symbol(self._sympystr(printer))))
 
 
-class PolynomialIntegral(_Atom):
+class PolynomialIntegral(Unevaluated):
     """The integral of an unknown polynomial over its domain."""
 
     def _sympystr(self, printer: Any) -> str:
@@ -76,7 +76,7 @@ class PolynomialIntegral(_Atom):
         return sp.S.Zero
 
 
-class PolynomialVariable(_Atom):
+class PolynomialVariable(Unevaluated):
     """An unknown polynomial, used in SymPy expressions as one atom and never expanded.
 
     `p.diff(t)` is its derivative, `p.at({t: 0})` its value and `p.integral()` its integral.
@@ -185,7 +185,7 @@ def _holder(f: Callable[..., Any]) -> _Holder:
     return _HOLDERS.setdefault(id(f), _Holder(f, (next(_SERIAL), os.getpid(), _PROCESS)))
 
 
-class Applied(_Atom):
+class Applied(Unevaluated):
     """A Python callable applied to expressions."""
 
     @property

@@ -53,6 +53,7 @@ class Model(Verbatim):
     requirements: tuple[Requirement, ...] = field(compare=False)
     variables: tuple[sp.Symbol, ...]
     spaces: tuple[Space, ...]
+    atomic: bool = False  # whether only true index points may give the other bound, not limits
 
     @property
     def for_all(self) -> list[int]:
@@ -63,10 +64,6 @@ class Model(Verbatim):
     def shown(self) -> tuple[sp.Symbol, ...]:
         """The variables that the user wrote."""
         return tuple(v for v in self.variables if not isinstance(v, Hidden))
-
-    def refuse_squares(self, what: str) -> None:
-        if any(isinstance(c, SOS) for c in self.constraints):
-            raise ModelError(f"{what} does not take SOS constraints. Write them with ForAll.")
 
     def label(self, source: int) -> str:
         """A constraint's name in messages."""

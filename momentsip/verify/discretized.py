@@ -13,7 +13,7 @@ from flint import arb, fmpq, fmpq_mat
 from momentsip.algebra.balls import BITS, Number, ball, float_below, floats, is_exact, precision
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Rational
-from momentsip.model.exact import Constraint, Formula
+from momentsip.model.exact import Constraint, Formula, Subproblem
 from momentsip.model.unknowns import NotAffine
 from momentsip.verify import duals, numerical
 from momentsip.verify.claims import IndexPoint, Multipliers
@@ -67,7 +67,8 @@ class Discretized:
     @cached_property
     def finite(self) -> tuple[Array, Array]:
         """The rows of the finite constraints and then of the face, and which are equalities."""
-        formulas = [*self.statement.conditions, *self.primal.face.rows]
+        is_atomic = not isinstance(self.statement, Subproblem) and self.statement.model.atomic
+        formulas = [*self.statement.conditions, *(() if is_atomic else self.primal.face.rows)]
         rows = np.array([*map(self.row, formulas)], object).reshape(-1, self.statement.count + 1)
         return rows, np.array([f.equality for f in formulas], bool)
 

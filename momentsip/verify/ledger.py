@@ -103,6 +103,7 @@ class Ledger:
         self.lemmas, self.tol, self._scale, self.rigorous = lemmas, tol, scale, rigorous
         self.root, self._relaxed = Node(None, []), False
         self._best: dict[bool, Solution] = {}  # by whether it is proved
+        self.support: Sequence[IndexPoint] = ()  # of the multipliers that gave the best bound
         self._graphs: dict[Graph, Statement] = {}
         self._accepted: set[Solution] = set()
         self._rivals: list[Solution] = []
@@ -185,6 +186,8 @@ class Ledger:
                 return self._keep(self.verifier.primal.point(claim, self.scale))
             case claims.Multipliers():
                 lower = lifted.discretized.bound(claim)
+                if lower.best > self.root.lower.best:
+                    self.support = claim.points
                 self.root.raise_to(Lower.of(lower.best, lower.doubt or lifted.doubt))
                 return Outcome(lower.best > -math.inf)
             case claims.Ray():
