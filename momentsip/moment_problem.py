@@ -134,7 +134,8 @@ class MeasureResult(Result):
     def _rows(self) -> list[tuple[str, str]]:
         *rows, message = super()._rows()
         atoms = (
-            (m.name, f"a measure on {len(own.weights)} points") for m, own in self._atoms.items()
+            (m.name, f"a measure of mass {own.weights.sum():.10g}")
+            for m, own in self._atoms.items()
         )
         return [*rows, *atoms, message]
 

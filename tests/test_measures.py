@@ -27,7 +27,7 @@ def test_the_two_point_rule_of_gauss():
     points, weights = result[LINE]
     assert points.ravel() == pytest.approx([-(3**-0.5), 3**-0.5], abs=1e-9)
     assert weights == pytest.approx([1, 1]) and result[3 * LINE.integral(t**2)] == pytest.approx(2)
-    assert "a measure on 2 points" in str(result)
+    assert "a measure of mass 2" in str(result)
 
 
 def test_markovs_inequality_with_two_measures():

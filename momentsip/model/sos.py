@@ -72,7 +72,7 @@ class SOS(Verbatim):
         p = PSD(p).matrix if is_matrix else read_expression(p, "The polynomial of SOS")
         self.__dict__.update(p=p, on=on)
         degrees = [sum(m) for e in self._matrix for m in self._support(e)]
-        least = (max(0, *degrees, *(degree for _, degree in self._limits())) + 1) // 2
+        least = (max([0, *degrees, *(degree for _, degree in self._limits())]) + 1) // 2
         if order is not None and whole_number(order, "order") < least:
             raise ModelError(
                 f"order={order} is too low for this SOS, which needs at least {least}."

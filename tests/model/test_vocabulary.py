@@ -27,6 +27,13 @@ def test_a_nonnegative_polynomial_that_is_no_sum_of_squares():
     assert ms.sos_decomposition(MOTZKIN) is None
 
 
+@pytest.mark.parametrize(
+    ("p", "status"), [(0, "optimal"), (-1, "infeasible"), (x**3 + 1, "infeasible")]
+)
+def test_constants_and_odd_degrees(p, status):
+    assert ms.Problem(subject_to=[ms.SOS(p, [x])]).solve().status == status
+
+
 def test_the_gram_entries_are_hidden():
     problem = ms.Problem(maximize=level, subject_to=[ms.SOS(x**4 - 2 * sp.pi * x**2 - level, x)])
     result = pickle.loads(pickle.dumps(problem.solve()))
