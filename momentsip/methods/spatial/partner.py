@@ -73,7 +73,7 @@ def _has_cheap_hierarchy(statement: Statement) -> bool:
 class Partner:
     """A tree that takes turns with another method.
 
-    It `leads` where a hierarchy would need minors, a common denominator or an interpolant.
+    It `leads` where a hierarchy would need minors, a common denominator, roots or an interpolant.
     """
 
     def __init__(
@@ -87,9 +87,9 @@ class Partner:
         statement = progress.ledger.lifted.statement
         self.is_algebraic = all(e.func is sp.Abs or simple_exponent(e) for e in functions)
         quotients = sum(bool(e.is_Pow and e.exp < 0) for e in functions)
-        self.leads = bool(graph.matrices) or (
-            quotients > 2 or (graph.n > 1 and not self.is_algebraic)
-        )
+        roots = sum(bool(e.is_Pow and not e.exp.is_integer) for e in functions)
+        is_lifted = graph.n > 1 and (roots > 1 or not self.is_algebraic)
+        self.leads = bool(graph.matrices) or quotients > 2 or is_lifted
         self._waits = not self.leads and _has_cheap_hierarchy(statement)
         self._has_begun = False
         self._share, self._spent = SHARES[_degree(statement) > 2], 0.0

@@ -41,7 +41,8 @@ class Reader(Parser):
     def _product(self, factors: list[Reading]) -> Reading:
         """Sums that are multiplied get columns. A quadratic is also equated with its expansion."""
         degrees = [p.degree for p, _ in factors]
-        several = any(p.degree and len(p.variables) > 1 for p, _ in factors)
+        is_mixed = len({v for p, _ in factors for v in p.variables}) > 1
+        several = is_mixed and any(len(p.terms) > 1 for p, _ in factors)
         if sum(map(bool, degrees)) < 2 or (sum(degrees) == 2 and (self._at.point or not several)):
             return reduce(product, factors)
         named = reduce(product, map(self.graph.factor, factors))
