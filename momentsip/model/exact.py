@@ -19,7 +19,7 @@ from momentsip.algebra.parse import Parser, expression, number
 from momentsip.algebra.region import Region
 from momentsip.model.atoms import PolynomialIntegral
 from momentsip.model.constraints import PSD
-from momentsip.model.kinks import is_algebraic
+from momentsip.model.kinks import JUMPS, KINKS, simple_exponent
 from momentsip.model.relations import Condition, nodes
 from momentsip.model.sets import IndexSet
 from momentsip.model.statement import Model, Requirement
@@ -81,8 +81,12 @@ class Constraint:
     @cached_property
     def has_smooth_set(self) -> bool:
         """Whether the set is described with a function that is not algebraic."""
-        slacks = (k.slack for s in self.sets for k in s)
-        return not all(is_algebraic(e, e.free_symbols) for e in slacks)
+        exact = (*KINKS, *JUMPS, sp.re, sp.im, sp.conjugate)
+        return any(
+            simple_exponent(e) is None if e.is_Pow else not isinstance(e, exact)
+            for e in nodes(*(k.slack for s in self.sets for k in s))
+            if isinstance(e, sp.Pow | sp.Function) and not e.is_number
+        )
 
     def with_matrix(self, body: PSD) -> Constraint:
         matrix, size = body.matrix, body.matrix.rows

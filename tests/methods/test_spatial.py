@@ -221,6 +221,14 @@ def test_all_tied_corners_are_listed():
     assert len(result.solutions) == 4
 
 
+def test_a_jump_in_a_set_is_still_split_exactly():
+    step = sp.Piecewise((t, t <= 1), (2 * t - 1, True))
+    result = ms.Problem(
+        x, subject_to=[ms.ForAll(ms.SemialgebraicSet([t], [step <= 3]), x >= t)]
+    ).solve()
+    assert_optimal(result, 2)
+
+
 def test_an_empty_set_of_functions():
     result = ms.Problem(x, subject_to=[sp.exp(x) + sp.exp(-x) <= 1.9 + y, y <= 0]).solve()
     assert result.status == "infeasible" and result.proved

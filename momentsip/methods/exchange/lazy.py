@@ -82,7 +82,7 @@ class Cutter(PointFinder):
             self.cut(s.minimizer(x, y) for y in pool[count:SPREAD] if self.graph.width == width)
 
     def cut(self, minimizers: Iterable[Minimizer]) -> None:
-        before = self.graph.constraints
+        before = self.graph.frozen()
         for found in minimizers:
             own, y = found.search.constraint, [*map(rational, found.y.tolist())]
             c, key = own.origin, (own.origin, *found.y.round(14).tolist())
@@ -90,7 +90,7 @@ class Cutter(PointFinder):
                 self._cut.add(key)
                 place = IndexPoint(c, tuple(y[: own.shown]), tuple(y[own.shown :][: c.size]))
                 self.ledger.submit(Instance(self.graph, place))
-        if self.graph.constraints is not before:
+        if self.graph.frozen() is not before:
             self.problem = GraphProblem(self.graph)
 
     def _cut_by_samples(self, x: Array) -> bool:
