@@ -164,7 +164,14 @@ class Partner:
                 self.tree.points.begin()
 
     def begin_masters(self) -> None:
-        """Before the exchange method's rounds, whose cost triples with each variable."""
+        """Before the exchange method's rounds, whose cost triples with each variable.
+
+        Where those are cheap, they are also the better way to a first point, as at a cusp.
+        """
+        if self._waits:
+            self._turn(FIRST, 0.0)
+            if self.progress.ledger.best is None:
+                return
         cost = 3.0 ** min(max(self.root.graph.n - FEW_VARIABLES, 0), 10)
         self._turn(cost, MOVING, "", math.inf if self.leads else 2 * cost)
 
