@@ -75,22 +75,19 @@ class Lemmas:
             self._facts.setdefault(problem.region, []).append(fact)
         return bound
 
-    def minimum(self, region: Region, objective: Poly, level: float | None = None) -> Minimum:
-        problem = Subproblem(region, objective)
+    def _least(self, problem: Statement, level: float | None, learn: bool = False) -> Minimum:
         ledger = self._search and self._search(problem, level)
         if ledger is None or ledger.verifier.statement is not problem:
             return Minimum(-math.inf, math.inf, None)
-        bound = ledger.proved_lower if objective else self.learn(ledger)
-        best = ledger.best
+        bound, best = self.learn(ledger) if learn else ledger.proved_lower, ledger.best
         return Minimum(bound, best.value, best.x) if best else Minimum(bound, math.inf, None)
+
+    def minimum(self, region: Region, objective: Poly, level: float | None = None) -> Minimum:
+        return self._least(Subproblem(region, objective), level, not objective)
 
     def sign(self, problem: Statement) -> Minimum:
         """The same for a problem with any functions, until its minimum has a known sign."""
-        ledger = self._search and self._search(problem, 0.0)
-        if ledger is None or ledger.verifier.statement is not problem:
-            return Minimum(-math.inf, math.inf, None)
-        bound, best = ledger.proved_lower, ledger.best
-        return Minimum(bound, best.value, best.x) if best else Minimum(bound, math.inf, None)
+        return self._least(problem, 0.0)
 
     def box(self, region: Region) -> list[Interval] | None:
         """A box that holds the region; None if the region is empty."""

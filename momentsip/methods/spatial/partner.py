@@ -148,7 +148,7 @@ class Partner:
             self.progress.record(replace(tree.record(), iterations=tree.nodes - nodes, move=why))
 
     def _shrank(self, last: float, shrinking: float) -> bool:
-        """Without a feasible point, the gap is taken to be as large as the bound."""
+        """Without a feasible point, the gap is taken to be a tenth of the bound."""
         lower, upper = self.root.lower.best, self.progress.ledger.upper
         upper = upper if upper < math.inf else lower + abs(lower) / 10
         return upper - lower < shrinking * (upper - last)

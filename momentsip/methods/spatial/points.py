@@ -162,11 +162,8 @@ class PointFinder:
     def take_minimizer(self) -> Minimizer | None:
         """None if there is none, or the graph has grown since."""
         found, self.minimizer = self.minimizer, None
-        fits = found and (len(found.z), len(found.multipliers)) == (
-            self.graph.width,
-            len(self.graph.constraints),
-        )
-        return found if fits else None
+        shape = self.graph.width, len(self.graph.constraints)
+        return found if found and (len(found.z), len(found.multipliers)) == shape else None
 
     def begin(self) -> None:
         """At the very centre of a box, gradients often vanish."""
@@ -186,10 +183,8 @@ class PointFinder:
 
     def visit(self, x: Array, is_exact: bool, total: float) -> None:
         """Search from a vertex, or now and then from anywhere, within a share of the work."""
-        share, is_exact = (
-            self.shares[self.ledger.best is not None],
-            is_exact or self._is_promising(x),
-        )
+        share = self.shares[self.ledger.best is not None]
+        is_exact = is_exact or self._is_promising(x)
         if is_exact or self.work <= share * total + min(total / 3, EARLY_SEARCH):
             self._visits += 1
             self.search(x if is_exact or self._visits % 3 else self.random(self.box), is_exact)

@@ -35,11 +35,14 @@ class Cell(Node):
     def whole(graph: Graph) -> Cell:
         return Cell(graph, np.hstack([graph.box, np.ones((2, 1))]))
 
-    @property
-    def frozen(self) -> Frozen:
-        """The graph, with room in the box for any new columns."""
+    def _make_room(self) -> None:
+        """For any columns that the graph has gained."""
         if (more := self.graph.width - self.ranges.shape[1]) > 0:
             self.ranges = np.hstack([self.ranges, np.outer([-np.inf, np.inf], np.ones(more))])
+
+    @property
+    def frozen(self) -> Frozen:
+        self._make_room()
         return self.graph.frozen()
 
     @property
@@ -84,7 +87,7 @@ class Cell(Node):
 
     def strengthen(self, requests: Sequence[Request], keep: Array | None) -> None:
         """Keep some of the cuts, and add others."""
-        self.frozen  # noqa: B018
+        self._make_room()
         fresh = [request.rows(self.graph, self.ranges) for request in requests]
         self.cuts = Rows.stack([self.cuts if keep is None else self.cuts[keep], *fresh])
 
@@ -124,7 +127,7 @@ class Cell(Node):
 
     def split(self, column: int, at: float | None) -> list[Cell]:
         """At a value; or, with None, a product that is zero by which of its factors is."""
-        self.frozen  # noqa: B018
+        self._make_room()
         self._fixed = None
         if at is None:
             factors = [own[1:] for own in self.graph.products if own[0] == column]
