@@ -86,8 +86,9 @@ def judge(case: Case, disguise: Disguise, result: ms.Result) -> str:
     if low > case.high + below or high < case.low - above:
         return "FALSE"
     for point in result.solutions if result.status != "unbounded" else ():
-        x = dict.fromkeys(X, 0.0) | {s: v * float(disguise.units[s]) for s, v in point.items()}
-        value = float(case.objective.subs(x))
+        exact = {s: sp.Rational(point.get(s, 0)) * disguise.units[s] for s in X}
+        x = {s: float(v) for s, v in exact.items()}
+        value = float(case.objective.subs(exact))  # far out, its terms cancel beyond doubles
         wrong_value = abs(value - result.value / float(disguise.objective)) > VIOLATION * max(
             1, abs(value)
         )
