@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 
 import sympy as sp
 
-from momentsip.algebra.parse import number, polynomial, rationalized
+from momentsip.algebra.parse import number, polynomial, rationalized, whole
 from momentsip.errors import ModelError
-from momentsip.model.relations import Condition, brief, nodes
+from momentsip.model.relations import Condition, brief, has_many_kinks, nodes
 
 KINKS = (sp.Abs, sp.Max, sp.Min)
 JUMPS = (sp.sign, sp.Heaviside, sp.Piecewise)  # in one variable only
@@ -111,6 +111,21 @@ def _options(e: sp.Expr) -> list[tuple[sp.Expr, list[sp.Expr], list[sp.Expr]]] |
     return out + [(sp.nan, weak, strict) for weak, strict in earlier]
 
 
+@lru_cache(maxsize=64)
+def summed_kinks(c: Condition) -> list[sp.Expr]:
+    """The kinks of a condition that bounds a sum of many convex ones, with polynomial branches."""
+    if c.equality or not has_many_kinks(c.slack):
+        return []
+    kinks, others = list[sp.Expr](), list[sp.Expr]()
+    for term in sp.Add.make_args(c.slack):
+        weight, kink = term.as_coeff_Mul()
+        if isinstance(kink, KINKS) and (weight > 0) == isinstance(kink, sp.Min):
+            kinks.append(kink)
+        others += kink.args if kink in kinks[-1:] else [term]
+    inside = (e for e in nodes(*others) if not (e.is_Atom or e.is_Add or e.is_Mul or e.is_number))
+    return kinks if all(e.is_Pow and (whole(e.exp) or 0) > 0 for e in inside) else []
+
+
 def hidden_branch(case: Case, index: set[sp.Symbol]) -> sp.Expr | None:
     """A Piecewise of the index that was not split, and whose branches samples could all miss."""
     for e in nodes(*case.cells.values()):
@@ -156,7 +171,8 @@ def always_evaluated(*expressions: sp.Basic) -> set[sp.Basic]:
 def split_kinks(case: Case, index: set[sp.Symbol]) -> Iterator[Case]:
     """Cases without kinks. The innermost is split first, but a Piecewise before its branches."""
     kinds = KINKS + JUMPS if len(index) == 1 else KINKS
-    of_set = always_evaluated(*(c.slack for c in case.conditions if c not in case.derived))
+    stated = (c for c in case.conditions if not (c in case.derived or summed_kinks(c)))
+    of_set = always_evaluated(*(c.slack for c in stated))
     inside = of_set | always_evaluated(*case.cells.values())
     if not case.exact and any(isinstance(e, kinds) for e in inside):
         yield from split_kinks(_without_floats(case), index)

@@ -204,12 +204,21 @@ def convex_kink(term: sp.Expr, known: Sequence[Condition] = ()) -> list[sp.Expr]
     return [rest * branch for branch in branches]
 
 
+def has_many_kinks(e: sp.Expr) -> bool:
+    """Whether e is a sum of kinks with too many combinations of branches to write out."""
+    factors = (f for term in sp.Add.make_args(e) for f in sp.Mul.make_args(term))
+    counts = [max(2, len(f.args)) for f in factors if isinstance(f, sp.Abs | sp.Max | sp.Min)]
+    return len(counts) > 1 and math.prod(counts) > MAX_BRANCHES
+
+
 def _branches(high: sp.Expr, low: sp.Expr, known: Sequence[Condition]) -> list[sp.Expr]:
     """Slacks that are all nonnegative exactly when high >= low: |e| <= t gives t - e and t + e."""
     if not any(isinstance(e, sp.Abs | sp.Max | sp.Min) for e in nodes(high, low)):
         return [_difference(high, low)]
     done: list[sp.Expr] = []
     pending = [rationalized(low) - rationalized(high)]
+    if has_many_kinks(pending[0]):
+        return [-pending[0]]
     while pending:
         excess = pending.pop()
         for term in sp.Add.make_args(excess) if len(done) + len(pending) < MAX_BRANCHES else ():

@@ -160,6 +160,9 @@ def _split(p: Poly, spans: Sequence[Interval]) -> tuple[dict[int, fmpq_poly], Ra
 
 def upper_bound(p: Poly, spans: Sequence[Interval]) -> Rational | None:
     """A bound on a box by interval arithmetic; exact when p is separable."""
+    if p.degree == 1:
+        ends = [(c, spans[m[0]][c > 0] if m else 1) for m, c in p.terms.items()]
+        return None if any(end is None for _, end in ends) else sum(c * end for c, end in ends)
     parts, rest = _split(p, spans)
     maxima = [rest, *(maximum(q, spans[j]) for j, q in parts.items())]
     return None if any(most is None for most in maxima) else sum(maxima)  # type: ignore[arg-type]

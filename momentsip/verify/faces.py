@@ -27,7 +27,7 @@ from momentsip.model.exact import Constraint, Formula
 from momentsip.model.pieces import Part, Piece
 from momentsip.model.unknowns import Layout
 from momentsip.verify.boxes import proved_bounds
-from momentsip.verify.lifting import POINT_WIDTH
+from momentsip.verify.rationalizer import POINT_WIDTH
 from momentsip.verify.taylor import Enclosure, NoEnclosure, Undefined, series_precision
 
 MAX_DEGREE = 100  # of an unknown polynomial that is written out; the cost is cubic in it

@@ -30,6 +30,7 @@ from momentsip.verify.exact import (
 from momentsip.verify.faces import is_solid
 from momentsip.verify.gram import Putinar, Residual
 from momentsip.verify.identities import Proof
+from momentsip.verify.lagrangian import Lagrangian
 from momentsip.verify.lemmas import Lemmas
 from momentsip.verify.subdivision import Finding, Subdivision, is_affordable
 from momentsip.verify.taylor import sign_factor
@@ -53,7 +54,7 @@ class Identity:
     multiplier: Poly = ONE
 
 
-Certificate = Putinar | Identity
+Certificate = Putinar | Identity | Lagrangian
 
 
 def _divided(divisor: fmpq_poly, p: Poly) -> Poly:
@@ -136,6 +137,10 @@ class Goal:
             return math.inf
         if isinstance(certificate, Putinar):
             return Residual(self.piece, self.box, self.size, certificate).margin
+        if isinstance(certificate, Lagrangian):
+            own = self.polynomial if certificate.region == self.piece.region else None
+            least = None if own is None else certificate.bound(own, self.box)
+            return -math.inf if least is None else float_below(least)
         region, multiplier = self.piece.region, certificate.multiplier
         if self.size and self.piece.is_polynomial and not self.piece.errors:
             slack: Poly | None = self.piece.quadratic_form()

@@ -8,25 +8,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 
-from momentsip.algebra.exact import Poly as Poly
-from momentsip.algebra.exact import to_float as to_float
-from momentsip.algebra.parse import Parser as Parser
 from momentsip.errors import EmptySetWarning, ModelError
 from momentsip.methods.moment.linear import solve_linear
 from momentsip.methods.moment.polynomial import solve_polynomial
+from momentsip.methods.moment.robust import has_counterpart, solve_robust
 from momentsip.methods.progress import Progress, Settings
 from momentsip.methods.spatial.partner import Partner
-from momentsip.model.constraints import PSD as PSD
-from momentsip.model.even_powers import EvenPowers as EvenPowers
-from momentsip.model.even_powers import read_even_powers as read_even_powers
 from momentsip.model.exact import Statement, is_polynomial_problem, looks_affine
-from momentsip.model.relations import nodes as nodes
 from momentsip.model.statement import Model
 from momentsip.reductions.blocks import CUT_DEGREE
 from momentsip.reductions.bounding import Enclose
 from momentsip.reductions.compile import Compiled, compile_linear
 from momentsip.reductions.objective import level_maker
-from momentsip.verify.boxes import Bounds as Bounds
 
 ALL_PRODUCTS = 1000
 
@@ -67,7 +60,10 @@ class Moment:
         statement = ledger.lifted.statement
         model = statement.model
         if not is_polynomial_problem(model) or looks_affine(model):
-            run_linear(compile_linear(ledger.lifted, enclose), progress)
+            if progress.settings.branches and has_counterpart(ledger.lifted):
+                solve_robust(progress)
+            if not progress.finished:
+                run_linear(compile_linear(ledger.lifted, enclose), progress)
             return
         if (partner := Partner.of(progress)) is not None:
             partner.begin()

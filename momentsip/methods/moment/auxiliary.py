@@ -6,6 +6,7 @@ Both minimize a level t >= -1 that is added to the constraints.
 from __future__ import annotations
 
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from momentsip.algebra.dense import Array, largest, mm, nonzero_or_one
 from momentsip.local.interior import onto_rows
 from momentsip.reductions.program import LinearSIP
 from momentsip.reductions.scale import Conditioned, condition
+
+
+class Task(Enum):
+    OPTIMUM, POINT, RAY = range(3)
 
 
 def with_level(sip: LinearSIP, scaled: Conditioned, rows_too: bool) -> LinearSIP:

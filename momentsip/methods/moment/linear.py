@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +21,7 @@ from momentsip.local.interior import onto_finite_rows
 from momentsip.local.multistart import Multistart
 from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
-from momentsip.methods.moment.auxiliary import ray_program, with_level
+from momentsip.methods.moment.auxiliary import Task, ray_program, with_level
 from momentsip.methods.moment.faces import ExactRelaxation
 from momentsip.methods.moment.feasible import Effort, FeasibleSide
 from momentsip.methods.moment.readout import Readout
@@ -47,10 +46,6 @@ DEAR, CHEAPER = 1e9, 3  # flops from which formulations are compared; the factor
 FAR = 100.0  # times the size that the data suggest for x
 
 Build = Callable[[Sequence[IndexPoint]], LinearSIP]  # given the points that interpolants missed
-
-
-class Task(Enum):
-    OPTIMUM, POINT, RAY = range(3)
 
 
 @dataclass(eq=False)
