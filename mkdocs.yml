@@ -8,7 +8,7 @@ nav:
   - Choosing a method: methods.md
   - Statuses and bounds: guarantees.md
   - When the gap stays open: open-gap.md
-  - Unbounded sets and algebraic functions: reductions.md
+  - Unbounded sets, algebraic functions and angles: reductions.md
   - Lyapunov functions and barriers: control.md
   - Branch and bound: branching.md
   - Nonlinear problems: nonlinear.md

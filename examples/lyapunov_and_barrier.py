@@ -7,7 +7,7 @@ import sympy as sp
 import momentsip as ms
 
 x, y = sp.symbols("x y")
-plane, disc = ms.SemialgebraicSet([x, y]), ms.Ball([x, y])
+plane, disc = ms.Reals([x, y]), ms.Ball([x, y])
 
 
 def rate(v):

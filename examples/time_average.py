@@ -6,7 +6,7 @@ import sympy as sp
 import momentsip as ms
 
 x, y, z, bound = sp.symbols("x y z bound")
-space = ms.SemialgebraicSet([x, y, z])
+space = ms.Reals([x, y, z])
 V = ms.PolynomialVariable("V", space, 4)
 rate = 10 * (y - x) * V.diff(x) + (28 * x - y - x * z) * V.diff(y) + (x * y - 8 * z / 3) * V.diff(z)
 

@@ -11,6 +11,7 @@ from momentsip.budget import Budget
 from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
 from momentsip.methods import dispatch
+from momentsip.methods.convex import epigraph_of
 from momentsip.methods.moment.oracle import begin
 from momentsip.methods.progress import Progress, Settings
 from momentsip.model.measures import measures_of, refuse_beyond_for_all
@@ -18,10 +19,12 @@ from momentsip.model.statement import Model, read_model
 from momentsip.model.unknowns import NotAffine
 from momentsip.moment_problem import solve_in_measures
 from momentsip.options import one_of, positive_number, whole_number
+from momentsip.reductions.angles import Angles
 from momentsip.reductions.spherical import homogenized_constraints
 from momentsip.relax.putinar import SPARSITIES
 from momentsip.relaxation import Relaxation
 from momentsip.result import Result, html_table
+from momentsip.verify.limits import model_with_limits
 
 SHOWN = 12  # constraints in a printed problem
 
@@ -132,24 +135,36 @@ class Problem:
         )
 
         def run(model: Model) -> Progress:
-            progress, enclose = begin(model, settings, bool(verbose))
+            progress, enclose = begin(model_with_limits(model), settings, bool(verbose))
             with progress.guarded():
                 dispatch.run(method, progress, enclose)
             return progress
 
         if measures_of(self._model):
             return solve_in_measures(self._model, run)
-        return Result(self._model, run(self._model))
+        angles = Angles(self._model, settings.branches and method == "auto")
+        return Result(self._model, run(angles.model), angles)
 
     def relax(self, order: int, sparsity: str = "auto") -> Relaxation:
-        """The relaxation of one order, for a linear semi-infinite or a polynomial problem."""
+        """The relaxation of one order, for a polynomial problem, or a semi-infinite one that is
+        linear but for convex terms."""
         refuse_beyond_for_all(self._model, "relax", squares=False)
+        options = whole_number(order, "order"), one_of(sparsity, "sparsity", SPARSITIES)
+
+        def relaxed(model: Model) -> Relaxation:
+            try:
+                return Relaxation(model_with_limits(model), *options)
+            except NotAffine as error:
+                if (lifted := epigraph_of(model)) is None or lifted.relaxed:
+                    raise dispatch.not_linear(model, error) from None
+                return relaxed(lifted.model)
+
         try:
-            return Relaxation(
-                self._model, whole_number(order, "order"), one_of(sparsity, "sparsity", SPARSITIES)
-            )
-        except NotAffine as error:
-            raise dispatch.not_linear(self._model, error) from None
+            return relaxed(self._model)
+        except ModelError:
+            if (on_circles := Angles(self._model, False).model) is self._model:
+                raise
+        return relaxed(on_circles)
 
     def _rows(self) -> list[tuple[str, str]]:
         model = self._model

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,22 @@ import sympy as sp
 from momentsip.algebra.dense import Array, dot
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.moments import MomentSequence
+from momentsip.budget import Budget
 from momentsip.certify.certificate import Certificate
-from momentsip.errors import ModelError
-from momentsip.local.active import ActiveSet
+from momentsip.errors import ModelError, MomentSIPError
+from momentsip.local.active import ActiveSet, merge_points
+from momentsip.methods import dispatch
+from momentsip.methods.moment.oracle import begin
 from momentsip.methods.moment.readout import Gram, Readout
-from momentsip.methods.progress import BRANCHING, Guess, Progress, Record, Status
+from momentsip.methods.progress import (
+    BRANCHING,
+    EXCHANGING,
+    Guess,
+    Progress,
+    Record,
+    Settings,
+    Status,
+)
 from momentsip.model.atoms import PolynomialIntegral, PolynomialVariable
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.measures import refuse_beyond_for_all
@@ -25,8 +37,10 @@ from momentsip.model.relations import brief, read_expression
 from momentsip.model.sos import SOS
 from momentsip.model.statement import Model
 from momentsip.options import positive_number
+from momentsip.reductions.angles import Angles
 from momentsip.reductions.unknowns import Unknowns
 from momentsip.verify.ledger import NONE, NUMERICAL, PROVED, Evidence
+from momentsip.verify.limits import model_with_limits
 
 SHOWN = 8  # variables and points in a report
 
@@ -43,6 +57,7 @@ _FAINT = (
     "The value is below what doubles resolve beside terms of size one: the bounds hold, but its "
     "digits are rounding."
 )
+READOUT_WORK = 1e11  # flops of a relaxation that is solved only to be looked at
 RESOLVED = 1e-13  # of the objective's scale
 
 
@@ -157,7 +172,10 @@ class Result(_Evaluable):
         Why it stopped and, if not optimal, what to try.
     """
 
-    def __init__(self, model: Model, progress: Progress) -> None:
+    _deferred = False  # whether the hierarchy may still be run, for a readout
+    _relaxed: Model | None = None  # the model of the readout, if that was made later
+
+    def __init__(self, model: Model, progress: Progress, angles: Angles | None = None) -> None:
         self._model, self._unknowns = model, Unknowns(model.variables, model.spaces)
         ledger = progress.ledger
         found = ledger.solutions
@@ -167,17 +185,39 @@ class Result(_Evaluable):
         self.value: float | None = float(model.sign * found[0].value) + 0.0 if found else None
         self._points = [solution.x for solution in found]
         self._active: dict[int, ActiveSet] = found[0].active if found else {}
+        self._readout: Readout | None = progress.readout() if progress.readout else None
+        guess, self._deferred = progress.estimate, progress.settings.branches and bool(angles)
+        if angles is not None and angles.model is not model:
+            guess = self._take_angles(angles, guess)
         self.solutions = [*map(self._named, self._points)]
         self.x = self.solutions[0] if found else None
-        self.estimate = progress.estimate and Estimate(model, self._unknowns, progress.estimate)
+        self.estimate = guess and Estimate(model, self._unknowns, guess)
         self.history: list[Record] = list(progress.history)
-        self._readout: Readout | None = progress.readout() if progress.readout else None
         reasons = [] if progress.finished else [progress.what_is_stuck(), progress.reason]
         doubts = doubt_sentences(self.evidence, ledger.doubts()[:: model.sign])
         verdict = _FOUND if self._is_search and found else MESSAGES[self.status]
         faint = [_FAINT] * self._is_below_rounding(ledger.scale)
         parts = [verdict, *doubts, *reasons[self._is_search :], *faint, *progress.notes]
         self.message = " ".join(filter(None, parts))
+
+    def _take_angles(self, angles: Angles, guess: Guess | None) -> Guess | None:
+        """Bring the points back from their circles. Returns the same for the estimate."""
+        self._points = [*map(angles.point, self._points)]
+        self._readout, self._deferred = None, True
+        for source in self._active.keys() & angles.index.keys():
+            active, n = (
+                self._active[source],
+                len(self._model.constraints[source].index_set.variables),
+            )
+            groups = [angles.index_points(source, point) for point in active.points]
+            weights = [w / len(group) for group, w in zip(groups, active.weights) for _ in group]
+            points = np.reshape([point for group in groups for point in group], (-1, n))
+            far = angles.directions(source, active.at_infinity)
+            self._active[source] = ActiveSet(*merge_points(points, np.array(weights), 1.0), far)
+        if guess is None or guess.x is None:
+            return guess
+        count = self._unknowns.count + len(angles.model.variables) - len(self._model.variables)
+        return guess._replace(x=angles.point(guess.x[:count]))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A result that was stored without evidence was checked in floating point."""
@@ -219,29 +259,55 @@ class Result(_Evaluable):
         none = np.zeros((0, len(stated.index_set.variables)))
         return self._active.get(source, ActiveSet(none, np.zeros(0), none))
 
-    def _behind(self) -> Readout:
+    def _behind(self) -> tuple[Readout, Model]:
+        """If a quicker search gave the answer, the hierarchy is run now, as far as it is cheap."""
+        model = self._model
+        if self._readout is None and self._points and self._deferred:
+            model, settings = Angles(model, False).model, Settings(Budget(), work=READOUT_WORK)
+            with suppress(MomentSIPError):
+                progress, enclose = begin(model_with_limits(model), settings)
+                dispatch.run("moment", progress, enclose)
+                if progress.readout and (found := progress.readout()):
+                    self._readout, self._relaxed = found, model
         if self._readout is None:
             raise ModelError(
                 "No relaxation stands behind this answer: it came from another method or another "
-                'form of the problem, needed none, or was too large to keep. Pass method="moment", '
+                'form of the problem, needed none, or would be too large. Pass method="moment", '
                 "or use problem.relax(order).solve()."
             )
-        return self._readout
+        return self._readout, self._relaxed or self._model
 
-    def gram(self, constraint: ForAll | None = None) -> list[Gram]:
+    def gram(self, constraint: ForAll | SOS | None = None) -> list[Gram]:
         """The sums of squares behind the answer, as `RelaxationResult.gram` gives them.
 
         For a polynomial problem, their sum is the objective's distance from the value of the last
         relaxation of the whole set.
         """
-        return self._behind().gram(self._model, constraint)
+        if isinstance(constraint, SOS):
+            return self._squares(constraint)
+        readout, model = self._behind()
+        return readout.gram(model, constraint)
+
+    def _squares(self, constraint: SOS) -> list[Gram]:
+        if constraint not in self._model.constraints:
+            raise ModelError(f"{brief(constraint)} is not a constraint of this problem.")
+        point, columns, out = self._point(), self._unknowns.columns, []
+        for block in constraint._blocks(f"gram{self._model.constraints.index(constraint)}"):
+            basis = [*dict.fromkeys(block.basis)]
+            places = np.array(block.rows) * len(basis) + [*map(basis.index, block.basis)]
+            matrix = np.zeros((constraint._matrix.rows * len(basis),) * 2)
+            entries = [[point[columns[e]] for e in row] for row in block.gram.tolist()]
+            matrix[np.ix_(places, places)] = entries
+            out.append(Gram(block.weight, basis, matrix))
+        return out
 
     def moments(self, constraint: ForAll | None = None) -> MomentSequence:
         """The moments behind the answer, as `RelaxationResult.moments` gives them.
 
         They belong to the constraint as it was stated, whatever denominators it has.
         """
-        if (found := self._behind().moments(self._model, constraint)) is not None:
+        readout, model = self._behind()
+        if (found := readout.moments(model, constraint)) is not None:
             return found
         active, stated = self.active_set(constraint), self._model.position(constraint)
         variables = self._model.constraints[stated].index_set.variables
@@ -354,6 +420,7 @@ class Result(_Evaluable):
             nodes = sum(r.iterations for r in self.history if not r.order and r.solver == BRANCHING)
             is_tree = last.solver == BRANCHING and not last.order
             size = f"{nodes} nodes" if is_tree else f"order {last.order}{', flat' * last.flat}"
+            size = f"round {last.order}" if last.solver == EXCHANGING else size
             rows.append(("work", f"{size}, {last.solver}, {seconds:.2f} s"))
         return [*rows, ("message", self.message)]
 

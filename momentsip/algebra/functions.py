@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -88,6 +88,12 @@ def compiled(e: sp.Expr, t: sp.Symbol) -> Callable[[Any], Any]:
     return lambda value: outer(*(f(value) for f in inner))
 
 
+@lru_cache(maxsize=4096)
+def _constant(e: sp.Expr) -> Any:
+    z = complex(float(e) if e.is_Number else e)
+    return np.float64(np.nan if z.imag else z.real)
+
+
 def _one_by_one(e: sp.Expr, values: Mapping[sp.Symbol, Array], count: int, check: Check) -> Array:
     """The slow path, for functions that only SymPy knows."""
     out = np.empty(count)
@@ -134,13 +140,12 @@ def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check) -> Ar
     known: dict[sp.Basic, Any] = dict(values)
 
     def compute(e: sp.Expr) -> Any:
-        if e in (sp.true, sp.false):
+        if e is sp.true or e is sp.false:
             return np.full(count, bool(e))
         if hasattr(e, "numeric"):  # a callable that the user wrapped
             return e.numeric(*(np.broadcast_to(walk(a), count) for a in e.arguments))
         if e.is_number:
-            z = complex(e)
-            return np.float64(np.nan if z.imag else z.real)
+            return _constant(e)
         if isinstance(e, sp.Piecewise):
             return np.select([walk(c) for _, c in e.args], [walk(v) for v, _ in e.args], np.nan)
         if e.is_Add and (stable := _high_degree_sum(e, values)) is not None:

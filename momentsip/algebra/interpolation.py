@@ -155,7 +155,15 @@ class Interpolator:
         return best
 
     def _halves(self, box: Box) -> list[Box]:
-        axis = np.argmax((box[1] - box[0]) / nonzero_or_one(self.box[1] - self.box[0]))
+        """Along the axis whose coefficients fall most slowly; if all fall, along the longest."""
+        count, half = POINTS[self.n][0], (box[1] - box[0]) / 2
+        values = self._sample(box[0] + half * (1 + tensor_points(self.n, count)))
+        sizes = np.abs(tensor_coefficients(values, self.n, count))
+        sizes /= nonzero_or_one(np.abs(values).max(axis=0))
+        tails = np.array([np.moveaxis(sizes, j, 0)[-3:].max() for j in range(self.n)])
+        axis = np.argmax(
+            tails if tails.max() > NOISY else half / nonzero_or_one(self.box[1] - self.box[0])
+        )
         low, high = box[0].copy(), box[1].copy()
         low[axis] = high[axis] = (low[axis] + high[axis]) / 2
         return [(low, box[1]), (box[0], high)]

@@ -12,7 +12,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ import sympy as sp
 from numpy.linalg import LinAlgError
 
 from momentsip.algebra.dense import Array, nonnegative_least_squares
-from momentsip.applications.criteria import Criterion, information_matrix
+from momentsip.applications.criteria import Criterion, PMean, information_matrix
 from momentsip.applications.domains import climbed, read_domain, read_function, sample
 from momentsip.applications.regressors import Regressors
 from momentsip.applications.support import moved
 from momentsip.errors import ModelError
+from momentsip.model.atoms import Applied
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import flatten, read_expression
 from momentsip.model.sets import IndexSet
@@ -33,6 +35,7 @@ from momentsip.options import one_of, positive_number
 from momentsip.problem import Problem
 from momentsip.result import Result
 from momentsip.verify.ledger import Status, status_of_gap
+from momentsip.verify.limits import without_limits
 
 ROUNDS = 12
 SAMPLE_ROUNDS = 30
@@ -52,11 +55,16 @@ class Design:
     points, weights
         The sorted support, of shape (r, n), and the share of the observations at each point.
     value
-        det M, the trace of inv(M), or the least eigenvalue of M, for the information matrix M.
+        det M, the trace of inv(M), the least eigenvalue of M or their p-mean, for the information
+        matrix M.
     efficiency
         A lower bound, from the equivalence theorem, on the efficiency against any design.
     status
         "optimal" if the efficiency is at least 1 - `tol`, else "feasible".
+    polynomial
+        Papp's polynomial 1 - weight * f'Nf, as an unexpanded SymPy expression. It is nonnegative
+        on the domain, and zero on the support of an optimal design. It is a polynomial if the
+        regressors and the weight are, and None if one of them is a callable.
     """
 
     points: Array
@@ -64,6 +72,7 @@ class Design:
     value: float
     efficiency: float
     status: Status
+    polynomial: sp.Expr | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +86,10 @@ class _Support:
 class _Search:
     """Improves supports for one model and criterion."""
 
-    def __init__(self, model: Regressors, name: str, domain: IndexSet, tol: float) -> None:
-        self.model, self.domain, self.tol = model, domain, tol
-        self.criterion = Criterion(name, model.transform)
+    def __init__(
+        self, model: Regressors, criterion: Criterion, domain: IndexSet, tol: float
+    ) -> None:
+        self.model, self.criterion, self.domain, self.tol = model, criterion, domain, tol
 
     def weighed(self, points: Array, digits: int | None = None) -> _Support:
         """The best design on some of these points."""
@@ -196,9 +206,12 @@ class _Search:
         return self.criterion.normalized(result[matrix]), result.active_set().points
 
 
-def _optimize(search: _Search, samples: Array, options: dict[str, Any]) -> tuple[_Support, float]:
-    """The best support found, and a bound on the information of any design."""
+def _optimize(
+    search: _Search, samples: Array, options: dict[str, Any]
+) -> tuple[_Support, float, Array]:
+    """The best support found, a bound on the information of any design, and the N that gives it."""
     support, bound = search.on_samples(samples), math.inf
+    best = support.gradient
     model, criterion = search.model, search.criterion
     pool = support.points
     for attempt in range(ROUNDS):
@@ -213,14 +226,31 @@ def _optimize(search: _Search, samples: Array, options: dict[str, Any]) -> tuple
                 support = search.better(support, contacts, search.tol / 10)
                 pool = np.vstack([pool, contacts])
         ceiling, peaks = search.ceiling(gradient, support, options)
-        bound = min(bound, ceiling)
+        bound, best = (ceiling, gradient) if ceiling < bound else (bound, best)
         if support.information >= (1 - search.tol) * bound:
             break
         pool = np.unique(np.vstack([pool, support.points, peaks]), axis=0)
         if len(pool) == known and attempt > 1:
             break
         support = search.merged(search.better(support, pool))
-    return support, bound
+    return support, bound, best
+
+
+def _read_criterion(criterion: Any) -> tuple[str, float]:
+    """Its name, and its order as a mean."""
+    if isinstance(criterion, bool) or not isinstance(criterion, Real | sp.Number):
+        return one_of(criterion, "criterion", ("D", "A", "E")), math.nan
+    if not (power := float(criterion)) < 1:
+        raise ModelError(
+            f"A p-mean criterion needs p < 1, not {criterion}. From 1 on, one point is optimal, "
+            "and it estimates nothing."
+        )
+    return {0: "D", -math.inf: "E"}.get(power, "p"), power
+
+
+def _polynomial(model: Regressors, matrix: Array) -> sp.Expr | None:
+    form = model.form(sp.Matrix(matrix).applyfunc(sp.Rational))
+    return None if form.has(Applied) else 1 - without_limits(form)
 
 
 def _read_model(
@@ -250,7 +280,7 @@ def _read_model(
 def optimal_design(
     regressors: Any,
     domain: IndexSet,
-    criterion: str = "D",
+    criterion: str | float = "D",
     weight: Any = 1,
     *,
     parameters: Mapping[sp.Symbol, Any] | None = None,
@@ -268,6 +298,7 @@ def optimal_design(
         The bounded set on which observations can be made.
     criterion
         "D" maximizes det M, "A" minimizes the trace of inv(M), "E" maximizes the least eigenvalue.
+        A number p < 1 maximizes the p-mean of the m eigenvalues, (tr(M**p) / m)**(1 / p).
     weight
         The reciprocal of the variance of an observation: a nonnegative function on the domain.
     parameters
@@ -277,22 +308,24 @@ def optimal_design(
     solver
         As in `Problem.solve`.
     """
-    name, domain = one_of(criterion, "criterion", ("D", "A", "E")), read_domain(domain)
+    (name, power), domain = _read_criterion(criterion), read_domain(domain)
     f, weight = _read_model(regressors, weight, domain, parameters)
     samples = np.vstack([sample(part, domain.variables, 3 * len(f)) for part in domain.parts])
     if not len(samples):
         raise ModelError(f"The domain {domain!r} has no point. Check its constraints.")
     thin = any(c.has(sp.Eq) for part in domain.parts for c in part.constraints)
     model = Regressors(f, weight, domain.variables, samples, thin)
-    search = _Search(model, name, domain, positive_number(tol, "tol"))
-    support, bound = _optimize(search, samples, {"solver": solver})
+    own = PMean(name, model.transform, power) if name == "p" else Criterion(name, model.transform)
+    search = _Search(model, own, domain, positive_number(tol, "tol"))
+    support, bound, gradient = _optimize(search, samples, {"solver": solver})
     value = 1 / support.information if name == "A" else support.information
     if name == "D":
+        logarithm = len(f) * math.log(value) - 2 * model.log_determinant
         with np.errstate(over="ignore"):
-            value = np.exp(len(f) * math.log(value) - 2 * model.log_determinant)
+            value = np.exp(logarithm / len(f) if power == 0 else logarithm)
     efficiency = float(min(1.0, support.information / bound))
     order = np.lexsort((support.points / model.radius).round(6).T[::-1])
     status = status_of_gap(efficiency, 1.0, 1.0, tol, 1.0)
-    return Design(
-        support.points[order] + 0.0, support.weights[order], float(value), efficiency, status
-    )
+    points, weights = support.points[order] + 0.0, support.weights[order]
+    polynomial = _polynomial(model, gradient / bound) if bound < math.inf else None
+    return Design(points, weights, float(value), efficiency, status, polynomial)

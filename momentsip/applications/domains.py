@@ -16,6 +16,7 @@ from momentsip.model.atoms import PolynomialVariable, function
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.sets import Ball, Box, IndexSet, SemialgebraicSet, Simplex, Sphere
 from momentsip.problem import Problem
+from momentsip.verify.limits import with_limits
 
 BOX_SAMPLES = 2000
 TRIAL_SAMPLES = 300  # in other sets, where each is tested for membership
@@ -48,7 +49,7 @@ def read_function(f: Any, domain: IndexSet, name: str, known: Sequence[Any] = ()
             f"{name}, {brief(e)}, depends on {min(stray, key=str)}, which is not a variable of the "
             f"domain {brief(domain)}. Give it a value."
         )
-    return e
+    return e if known else with_limits(e, domain)
 
 
 def values_at(e: sp.Expr, variables: Sequence[sp.Symbol], points: Array) -> Array:

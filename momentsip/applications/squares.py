@@ -69,12 +69,10 @@ def _floating_terms(constraint: SOS) -> list[Term] | None:
             f"Whether {brief(constraint.p)} is a sum of squares could not be decided: it is too "
             "near the boundary of those that are."
         )
-    terms, point, columns = list[Term](), result._point(), result._unknowns.columns
-    for block in constraint._blocks("gram0"):
+    terms = list[Term]()
+    for block in result.gram(constraint):
         basis = [*map(Parser(constraint.on.variables), block.basis)]
-        values, vectors = np.linalg.eigh(
-            [[point[columns[e]] for e in row] for row in block.gram.tolist()]
-        )
+        values, vectors = np.linalg.eigh(block.matrix)
         squares = (Poly.sum(b * c for b, c in zip(basis, v)) for v in vectors.T.tolist())
         terms += ((rational(c), q) for c, q in zip(values.tolist(), squares) if c > 0)
     return terms

@@ -23,13 +23,22 @@ from momentsip.methods.exchange.master import Master, solve_master
 from momentsip.methods.exchange.rounds import prepare
 from momentsip.methods.exchange.surrogate import Surrogate, upper_polynomial
 from momentsip.methods.progress import Progress, Record, Settings
+from momentsip.model.integrals import ellipsoid_of
 from momentsip.model.relations import brief, read_expression
 from momentsip.model.sets import Ball, Box, IndexSet, Simplex
 from momentsip.options import positive_number, whole_number
 from momentsip.reductions.bounding import Enclose
 
 
-def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> Polynomial:
+def _read_degree(degree: int | None, order: int | None) -> int | None:
+    if degree is not None and whole_number(degree, "degree") > 2 * (order or degree):
+        raise ModelError(f"degree={degree} needs an order of at least {(degree + 1) // 2}.")
+    return degree
+
+
+def value_function(
+    g: Any, index_set: IndexSet, over: IndexSet, order: int, degree: int | None = None
+) -> Polynomial:
     """A polynomial in x that lies above the maximum of g(x, y) over the index set.
 
     Among those with a certificate of this order it has the least mean, and it tends to the
@@ -43,9 +52,12 @@ def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> P
     index_set
         The set of y. Its constraints may involve x.
     over
-        The `Box`, `Interval`, `Ball` or `Simplex` of x.
+        The `Box`, `Interval`, `Ball` or `Simplex` of x, or a set with one quadratic inequality
+        that describes an ellipsoid.
     order
-        The relaxation order d. The polynomial has degree 2d.
+        The relaxation order d.
+    degree
+        That of the polynomial: by default 2d, and no more.
 
     Returns
     -------
@@ -57,9 +69,11 @@ def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> P
         raise ModelError(
             f"index_set must be a set such as Interval(y, 0, 1), not {brief(index_set)}."
         )
-    if not isinstance(over, Box | Ball | Simplex):
+    is_simple = isinstance(over, Box | Ball | Simplex)
+    if not (is_simple or (isinstance(over, IndexSet) and ellipsoid_of(over))):
         raise ModelError(
-            f"over must be a Box, an Interval, a Ball or a Simplex, not {brief(over)}."
+            "over must be a Box, an Interval, a Ball, a Simplex or an ellipsoid, not "
+            f"{brief(over)}."
         )
     if shared := set(over.variables) & set(index_set.variables):
         raise ModelError(f"{min(shared, key=str)} is a variable of both sets. Keep it in one.")
@@ -67,7 +81,9 @@ def value_function(g: Any, index_set: IndexSet, over: IndexSet, order: int) -> P
     used = set().union(*(e.free_symbols for e in stated))
     if stray := used - {*over.variables, *index_set.variables}:
         raise ModelError(f"{min(stray, key=str)} is a variable of neither set. Add it to over.")
-    found = upper_polynomial(g, index_set, over, order, Settings(Budget()))
+    found = upper_polynomial(
+        g, index_set, over, order, Settings(Budget()), _read_degree(degree, order)
+    )
     if found is None:
         raise ModelError(
             f"No polynomial above {brief(g)} has a certificate of order {order}. Raise the order, "
@@ -94,15 +110,20 @@ class JointMarginal:
         The most values of epsilon to try: k* in the paper.
     margin
         A feasible point whose worst slack is at most this ends the search: the paper's epsilon_0.
+    degree
+        That of the value function: by default twice the order. A lower one makes the problems in x
+        cheaper.
     """
 
     order: int | None = None
     steps: int = 20
     margin: float = 0.1
+    degree: int | None = None
 
     def __post_init__(self) -> None:
         if self.order is not None:
             whole_number(self.order, "order")
+        _read_degree(self.degree, self.order)
         whole_number(self.steps, "steps")
         positive_number(self.margin, "margin")
 
@@ -120,7 +141,8 @@ class JointMarginal:
             solve_master(Master(r, r.upper_level.node, r.upper_level.spans), plain, math.inf)
         if progress.finished:
             return
-        surrogate = Surrogate.build(sip, self.order or settings.order, settings)
+        order = self.order or settings.order
+        surrogate = Surrogate.build(sip, order, settings, _read_degree(self.degree, order))
         if surrogate is None:
             progress.reason = "The value function has no certificate of this order. Raise order."
             return

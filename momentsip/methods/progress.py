@@ -19,7 +19,7 @@ from momentsip.verify.ledger import Ledger
 from momentsip.verify.ledger import Status as Status  # stored results name it here
 
 INTERRUPTED = "Interrupted by Ctrl-C; this is the best result so far."
-BRANCHING = "branch and bound"  # the solver in its records
+BRANCHING, EXCHANGING = "branch and bound", "exchange on points"  # the solvers in their records
 TICK = 1.0  # seconds between the lines that a long step prints
 MOVED = 0.1, 1e-4  # a bound has moved by this share of the gap or, if that is infinite, of itself
 ACCURATE = 1e-6  # a residual below this is as good as any, for an estimate
@@ -158,7 +158,7 @@ class Progress:
 
     @property
     def relaxations(self) -> list[Record]:
-        return [record for record in self.history if record.solver != BRANCHING]
+        return [record for record in self.history if record.solver not in (BRANCHING, EXCHANGING)]
 
     def _still_since(self, side: int) -> int:
         """The order since which the user's lower (0) or upper (1) bound has hardly moved."""
@@ -174,14 +174,14 @@ class Progress:
     @property
     def is_stuck(self) -> bool:
         """Whether neither bound has moved for two orders, and for half of all that were solved."""
-        if not self.history or self.history[-1].solver == BRANCHING:
+        if not self.relaxations or self.history[-1].solver == BRANCHING:
             return False
         first, last = self.relaxations[0].order, max(record.order for record in self.relaxations)
         return last - max(map(self._still_since, (0, 1))) >= max(2, (last - first) / 2)
 
     def what_is_stuck(self) -> str:
         """Each bound that is missing, or that lags behind and has stopped moving."""
-        if not self.history or self.history[-1].solver == BRANCHING:
+        if not self.relaxations or self.history[-1].solver == BRANCHING:
             return ""
         out, last, bounds = [], max(record.order for record in self.relaxations), self.bounds()
         guess = self.sign * self.estimate.value if self.estimate else math.nan

@@ -6,10 +6,11 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
-from flint import arb, arb_poly, fmpq, fmpq_poly
+from flint import arb, arb_poly, fmpq, fmpq_mat, fmpq_poly
 
 from momentsip.algebra.balls import Number, ball, chebyshev_table, is_exact, is_zero
 from momentsip.algebra.dense import Array
@@ -23,6 +24,47 @@ from momentsip.model.sets import Ball, Box, IndexSet, SemialgebraicSet, Simplex,
 
 def _ends(box: Box) -> dict[object, tuple[float, float]]:
     return {v: (float(a), float(b)) for v, (a, b) in box.bounds.items()}
+
+
+class Ellipsoid(NamedTuple):
+    """(x - center)' inv(covariance) (x - center) <= 1."""
+
+    center: list[Rational]
+    covariance: fmpq_mat
+
+    def mean(self) -> Callable[[tuple[int, ...]], Rational]:
+        """Of monomials in x - center: a Gaussian's moments, by Stein's identity, over a factor."""
+        n = len(self.center)
+
+        def lowered(exponents: tuple[int, ...], j: int) -> tuple[int, ...]:
+            return tuple(k - (i == j) for i, k in enumerate(exponents))
+
+        @cache
+        def mean(exponents: tuple[int, ...]) -> Rational:
+            if not any(exponents):
+                return fmpq(1)
+            rest = lowered(exponents, i := int(np.argmax(exponents)))
+            terms = (
+                k * self.covariance[i, j] * mean(lowered(rest, j)) for j, k in enumerate(rest) if k
+            )
+            return sum(terms, fmpq(0)) / (n + sum(exponents))
+
+        return mean
+
+
+def ellipsoid_of(domain: IndexSet) -> Ellipsoid | None:
+    """If the set is one strictly concave quadratic inequality with rational data."""
+    if len(domain.parts) != 1 or len(stated := domain.parts[0]._conditions) != 1:
+        return None
+    n, (p, radius) = len(domain.variables), Parser(domain.variables).read(stated[0].slack)
+    if stated[0].equality or radius or p.degree != 2 or max(p.variables) >= n:
+        return None
+    rows = [[-p.diff(i).coefficient(j) / 2 for j in range(n)] for i in range(n)]
+    if not all(fmpq_mat([row[:k] for row in rows[:k]]).det() > 0 for k in range(1, n + 1)):
+        return None
+    inverse = fmpq_mat(rows).inv()
+    center = (inverse * fmpq_mat([[p.coefficient(j) / 2] for j in range(n)])).entries()
+    return Ellipsoid(center, inverse * p(center)) if p(center) > 0 else None
 
 
 def _extent(part: SemialgebraicSet, v: sp.Symbol) -> Sequence[sp.Expr] | None:
@@ -53,11 +95,12 @@ def _overlap(a: SemialgebraicSet, b: SemialgebraicSet) -> bool:
 
 def check_integrable(domain: IndexSet) -> None:
     parts = domain.parts
-    if not all(map(_has_formula, parts)) or any(_overlap(*pair) for pair in combinations(parts, 2)):
+    known = all(map(_has_formula, parts)) or ellipsoid_of(domain)
+    if not known or any(_overlap(*pair) for pair in combinations(parts, 2)):
         raise ModelError(
             f"integral() is known over a bounded Interval or Box, disjoint unions of these, and a "
-            f"Ball, Sphere or Simplex, not over {domain!r} or a set that a sign assumption cuts. "
-            "Sum p.at(...) with quadrature weights."
+            f"Ball, Sphere, Simplex or ellipsoid, not over {domain!r} or a set that a sign "
+            "assumption cuts. Sum p.at(...) with quadrature weights."
         )
 
 
@@ -100,12 +143,16 @@ def basis_integrals(domain: IndexSet, frame: Frame, rows: Array) -> Array:
             total = total + own
         return total
     center, radius, measure = [fmpq(0)] * n, fmpq(1), fmpq(1, math.factorial(n))
-    mean = cache(_simplex_mean(n))
+    mean: Callable[[tuple[int, ...]], Rational] = cache(_simplex_mean(n))
     if isinstance(part, Ball | Sphere):
         solid, radius = isinstance(part, Ball), _constant(part.radius)
         center = [_constant(part.center[part.variables.index(v)]) for v in domain.variables]
         area = 2 * arb.pi() ** fmpq(n, 2) / arb(fmpq(n, 2)).gamma() * radius ** (n - 1)
         measure, mean = area * radius / n if solid else area, cache(_round_mean(n, solid))
+    elif (ellipsoid := ellipsoid_of(domain)) is not None:
+        center, mean = ellipsoid.center, ellipsoid.mean()
+        measure = arb.pi() ** fmpq(n, 2) / arb(fmpq(n + 2, 2)).gamma()
+        measure *= arb(ellipsoid.covariance.det()).sqrt()
     # Row k of an axis holds T_k of the frame's coordinate, in powers of the unit set's.
     axes = []
     for middle, c, r in zip(center, frame.center, frame.radius):

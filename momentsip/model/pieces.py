@@ -46,6 +46,7 @@ class Piece:
     divisor: Poly = ONE
     congruence: tuple[Rational, ...] = ()  # a matrix has been multiplied by this diagonal, twice
     meanings: tuple[sp.Expr, ...] = ()  # the variables in the user's terms, unless they are those
+    has_poles: bool = False  # whether the region also holds points where the data is undefined
 
     @staticmethod
     def of_objective(region: Region, numerator: Poly, denominator: Poly = ONE) -> Piece:

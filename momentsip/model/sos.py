@@ -18,6 +18,7 @@ import numpy as np
 import sympy as sp
 
 from momentsip.algebra import bases
+from momentsip.algebra.exact import Poly
 from momentsip.algebra.parse import Parser, expression, polynomial, rationalized
 from momentsip.errors import ModelError, ProblemTooLargeError
 from momentsip.model.atoms import PolynomialVariable
@@ -28,6 +29,7 @@ from momentsip.model.sets import IndexSet, Reals, SemialgebraicSet
 from momentsip.options import whole_number
 
 MOST_ENTRIES = 3000  # of all Gram matrices; each is a SymPy symbol
+SIGN_PROBES = 50
 
 Exponents = tuple[int, ...]
 
@@ -127,6 +129,37 @@ class SOS(Verbatim):
                 return basis
             basis = kept
 
+    def _forced_factor(self, diagonal: sp.Expr, degree: int) -> sp.Poly:
+        """What divides the leading form of every square, if p's own is known.
+
+        An irreducible factor that changes sign divides every form that vanishes where it does.
+        """
+        variables, (p, radius) = self.on.variables, Parser(self.on.variables).read(diagonal)
+        out, n = sp.Poly(1, *variables), len(variables)
+        top = Poly({m: c for m, c in p.terms.items() if sum(v < n for v in m) == 2 * degree})
+        is_known = top and max(top.variables, default=n) < n and not radius
+        if not is_known or any(a.free_symbols for a in diagonal.atoms(PolynomialVariable)):
+            return out
+        probes = np.random.default_rng(0).integers(-20, 21, (SIGN_PROBES, n)).tolist()
+        for q, power in sp.Poly(expression(top, variables), *variables).factor_list()[1]:
+            if power > 1 and {-1, 1} <= {sp.sign(q(*point)) for point in probes}:
+                out *= q ** (power // 2)
+        return out
+
+    def _basis(self, diagonal: sp.Expr) -> list[sp.Expr]:
+        """For a sum of squares on the whole space. What it leaves out, no square can hold."""
+        rows = self._newton(diagonal)
+        degree = max(map(sum, rows), default=0)
+        if (factor := self._forced_factor(diagonal, degree)).is_ground:
+            return [*map(self._monomial, rows)]
+        rest = degree - factor.total_degree()
+        forms = [factor * self._monomial(m) for m in self._exponents(rest) if sum(m) == rest]
+        pruned = {m for form in forms for m in form.monoms()} - set(rows)
+        entries = [form.coeff_monomial(m) for m in pruned for form in forms]
+        kept = sp.Matrix(len(pruned), len(forms), entries).nullspace()
+        leading = (sum(c * form.as_expr() for c, form in zip(own, forms)) for own in kept)
+        return [*(self._monomial(m) for m in rows if sum(m) < degree), *leading]
+
     def _monomial(self, m: Exponents) -> sp.Expr:
         return sp.Mul(*(v**k for v, k in zip(self.on.variables, m)))
 
@@ -134,8 +167,8 @@ class SOS(Verbatim):
         size, limits, out = self._matrix.rows, [*self._limits()], list[Block]()
         weights = [(sp.S.One, 0), *((c.slack, degree) for c, degree in limits if not c.equality)]
         for k, (weight, degree) in enumerate(weights):
-            own = self._exponents(self.order - (degree + 1) // 2)
-            each = [own if limits else self._newton(self._matrix[i, i]) for i in range(size)]
+            own = [*map(self._monomial, self._exponents(self.order - (degree + 1) // 2))]
+            each = [own if limits else self._basis(self._matrix[i, i]) for i in range(size)]
             rows = [i for i, basis in enumerate(each) for _ in basis]
             if (entries := sum(len(b.rows) ** 2 for b in out) + len(rows) ** 2) > 2 * MOST_ENTRIES:
                 raise ProblemTooLargeError(
@@ -147,7 +180,7 @@ class SOS(Verbatim):
             table = [
                 [upper[min(a, b), max(a, b)] for b in range(len(rows))] for a in range(len(rows))
             ]
-            basis = [self._monomial(m) for part in each for m in part]
+            basis = [element for part in each for element in part]
             out += [Block(rationalized(weight), basis, rows, sp.ImmutableMatrix(table))] * bool(
                 rows
             )

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy as sp
@@ -42,6 +42,23 @@ class Requirement:
     def expressions(self) -> list[sp.Expr]:
         return list(self.body.matrix) if isinstance(self.body, PSD) else [self.body.slack]
 
+    @property
+    def limits(self) -> list[sp.Expr]:
+        """The slacks that describe the index set."""
+        parts = self.index_set.parts if self.index_set else ()
+        return [c.slack for part in parts for c in part._conditions]
+
+    @property
+    def scalar(self) -> Condition | None:
+        """The body, if it is one finite condition."""
+        return self.body if self.index_set is None and isinstance(self.body, Condition) else None
+
+    def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> Requirement:
+        """With each expression of its body replaced."""
+        if isinstance(self.body, PSD):
+            return replace(self, body=PSD(self.body.matrix.applyfunc(change)))
+        return replace(self, body=replace(self.body, slack=change(self.body.slack)))
+
 
 @dataclass(frozen=True)
 class Model(Verbatim):
@@ -54,6 +71,7 @@ class Model(Verbatim):
     variables: tuple[sp.Symbol, ...]
     spaces: tuple[Space, ...]
     atomic: bool = False  # whether only true index points may give the other bound, not limits
+    meanings: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()  # of symbols that replaced the user's
 
     @property
     def for_all(self) -> list[int]:
@@ -64,6 +82,11 @@ class Model(Verbatim):
     def shown(self) -> tuple[sp.Symbol, ...]:
         """The variables that the user wrote."""
         return tuple(v for v in self.variables if not isinstance(v, Hidden))
+
+    @property
+    def subexpressions(self) -> set[sp.Basic]:
+        own = (e for r in self.requirements for e in (*r.expressions, *r.limits))
+        return nodes(self.objective, *own)
 
     def label(self, source: int) -> str:
         """A constraint's name in messages."""
@@ -146,10 +169,7 @@ def read_model(minimize: Any, maximize: Any, subject_to: Any) -> Model:
     unknown: set[sp.Basic] = set()
     for r in [Requirement(Condition(objective)), *requirements]:
         own = set(r.index_set.variables) if r.index_set else set()
-        limits = [
-            c.slack for p in (r.index_set.parts if r.index_set else ()) for c in p._conditions
-        ]
-        found = {e for e in nodes(*r.expressions, *limits) if isinstance(e, sp.Symbol | Space)}
+        found = {e for e in nodes(*r.expressions, *r.limits) if isinstance(e, sp.Symbol | Space)}
         if stray := found & index - own:
             place = "The objective" if r.source < 0 else f"Constraint {r.source + 1}"
             raise ModelError(

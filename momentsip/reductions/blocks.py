@@ -60,9 +60,12 @@ class BlockMaker:
             block = self.block(piece, make_domain(bounds, Frame.of_box(bounds.spans)))
             return [replace(block, remake=self._on_bounded)]
         if functions:
+            own = zip(piece.in_user_terms(self.index), bounds.spans)
+            free = [str(v) for v, span in own if not is_finite(span)]
             raise ModelError(
-                f"{brief(functions[0])} is not algebraic, and such functions need a bounded set. "
-                "Bound the set, or substitute a variable such as s = exp(-t)."
+                f"{brief(functions[0])} is not algebraic, and such functions need a bounded set, "
+                f"but no range is known for {brief(', '.join(free))}. Give it one, or substitute a "
+                "variable such as s = exp(-t)."
             )
         if cut and (parts := self._cut_at_own_range(piece, bounds.spans[0])):
             return parts

@@ -11,13 +11,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import sympy as sp
+from scipy import special
 
 from momentsip.algebra import interpolation
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import Poly, rational, to_float
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.nodes import standard_nodes
-from momentsip.algebra.parse import polynomial
+from momentsip.algebra.parse import Parser, polynomial
 from momentsip.algebra.roots import Interval
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
@@ -29,6 +30,7 @@ from momentsip.reductions.unknowns import Unknowns
 
 MAX_VARIABLES = 3
 MAX_CROSSINGS = 12
+WAVE_DEGREES = {1: 1000, 2: 48, 3: 28}  # up to these, waves stay on one box
 NEGLIGIBLE = {1: EPS / 2, 2: 8 * EPS, 3: 500 * EPS}  # total degree costs more in more variables
 
 
@@ -36,6 +38,27 @@ def _index_values(
     chart: Series, index: Sequence[sp.Symbol], points: Array
 ) -> dict[sp.Symbol, Array]:
     return dict(zip(index, chart(points).T))
+
+
+def _wave_degree(functions: list[sp.Expr], index: Sequence[sp.Symbol], radii: Array) -> int | None:
+    """For products of sines and cosines of affine arguments, the degree per axis that they need.
+
+    The Chebyshev coefficients of exp(i z u) have the sizes 2 J_k(z).
+    """
+    parser, fastest = Parser(index), 0.0
+    for f in functions:
+        speeds = np.zeros(len(index))
+        for base, power in (factor.as_base_exp() for factor in sp.Mul.make_args(f)):
+            if not (isinstance(base, sp.cos | sp.sin) and power.is_Integer and power > 0):
+                return None
+            angle = parser(base.args[0])
+            if angle.degree != 1 or max(angle.variables) >= len(index):
+                return None
+            speeds += [int(power) * abs(to_float(angle.coefficient(j))) for j in range(len(index))]
+        fastest = max(fastest, (speeds * radii).max())
+    degrees = np.arange(min(int(fastest), WAVE_DEGREES[1]), WAVE_DEGREES[len(index)])
+    small = degrees[(np.abs(special.jv(degrees + 1, fastest)) < EPS / 8) & (degrees > fastest - 1)]
+    return int(small[0]) if len(small) else None
 
 
 def subdivide(
@@ -66,6 +89,9 @@ def subdivide(
         return sample
 
     low, high = np.array([[to_float(end) for end in span] for span in spans]).T
+    is_plain = piece.coordinates == tuple(map(Poly.variable, range(n)))
+    if is_plain and (degree := _wave_degree(functions, index, (high - low) / 2)) is not None:
+        return [(spans, degree)]
     outer = (e for e in nodes(*functions) if isinstance(e, sp.Function | sp.Pow | sp.Max | sp.Min))
     inner = sorted(
         {a for e in outer for a in e.args if isinstance(a, sp.Expr) and a.free_symbols}, key=str
@@ -75,7 +101,7 @@ def subdivide(
     if n > 1:  # factors in different variables peak together where their coordinates cross
         axes = [np.unique(axis)[:MAX_CROSSINGS] for axis in landmarks.T]
         landmarks = np.vstack([landmarks, np.stack(np.meshgrid(*axes), -1).reshape(-1, n)])
-    if piece.coordinates == tuple(map(Poly.variable, range(n))):
+    if is_plain:
         landmarks = np.vstack([landmarks, *missed]).clip(low, high)
     try:
         fits = interpolation.Interpolator(sampler(functions), (low, high), landmarks).pieces()

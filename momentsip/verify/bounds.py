@@ -213,6 +213,8 @@ class Bounds:
         piece, n = claim.node.piece, claim.node.piece.region.n
         if len(claim.coordinates) != n or len(claim.base) != n or not piece.is_polynomial:
             raise Refused
+        if piece.has_poles:
+            raise Refused
 
         def along(p: Poly) -> dict[int, Poly]:
             """By power of t, polynomials in the base."""

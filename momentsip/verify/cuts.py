@@ -104,7 +104,7 @@ class Cuts:
         # The box of x decides the signs of denominators, but it is no part of the index set.
         walls = Region(self.n).within(box).inequalities
         stated = [Condition(expression(wall, x)) for wall in walls] + sphere
-        rest = {(0, 0): slack}, {1: 0}, self.statement.parser(symbols), self.lemmas, True
+        rest = {(0, 0): slack}, {1: 0}, self.statement.parser(symbols), self.lemmas, True, False
         out = []
         for own in [[]] if finite else c.sets:
             for piece in polynomial_pieces(symbols, [*stated, *own], *rest):

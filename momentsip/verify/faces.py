@@ -14,6 +14,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import pairwise
 
 import sympy as sp
 from flint import fmpq, fmpq_mat, fmpq_poly
@@ -177,6 +178,19 @@ def is_solid(region: Region) -> bool:
     return all(map(_is_wide, bounds.spans))
 
 
+def _sums_of_sides(pieces: Sequence[tuple[Constraint, Piece]], count: int) -> Iterator[Formula]:
+    """The two sides of |e| <= d add up to 2 d >= 0, which no ball at an index point would show."""
+    for (c, a), (other, b) in pairwise(pieces):
+        same = c.source == other.source and (a.region, a.factor) == (b.region, b.factor)
+        if not same or c.size or other.size or a.errors or b.errors or a.is_polynomial:
+            continue
+        keys = a.parts.keys() | b.parts.keys()
+        total = {k: p for k in keys if (p := a.parts.get(k, Poly()) + b.parts.get(k, Poly()))}
+        plain = all(k.function == 1 and isinstance(k.unknown, int) for k in total)
+        if plain and total and not any(p.degree for p in total.values()) and is_solid(a.region):
+            yield Formula(_linear({k.unknown: p.coefficient() for k, p in total.items()}, count))  # type: ignore[misc]
+
+
 def minimal_face(
     pieces: Sequence[tuple[Constraint, Piece]], conditions: Sequence[Formula], layout: Layout
 ) -> Face:
@@ -204,6 +218,7 @@ def minimal_face(
     face.stated = len(face.rows)
     known, tables = _Equalities(count), {}
     stated = [*linear, *(row for row in face.rows if not row.radius)]
+    face.rows += {row.poly: row for row in _sums_of_sides(pieces, count)}.values()
     try:
         for row in stated if lines else ():
             if row.equality:
@@ -214,12 +229,15 @@ def minimal_face(
     while lines:
         for c, piece, span in lines:
             shared = reduce(fmpq_poly.gcd, map(univariate, piece.parts.values()), fmpq_poly())
-            if is_finite(span) and not known.pivots and shared.degree() < 1:
+            if is_finite(span) and not (known.pivots or piece.has_poles or shared.degree() > 0):
                 continue
             if piece not in tables:
                 parts = written_out(piece, c.index, layout).parts
                 tables[piece] = {part.unknown: univariate(p) for part, p in parts.items()}
             rows, common, quotients = _limits(tables[piece], span, known)
+            for end in span if piece.has_poles else ():  # the cleared slack is continuous there
+                if end is not None and not piece.factor([end]):
+                    rows.append(_linear({j: p(end) for j, p in tables[piece].items()}, count))
             limits.update(dict.fromkeys(row.normalized() for row in rows if row))
             degrees = [
                 max((p.degree() for p in t.values()), default=0) for t in (tables[piece], quotients)

@@ -7,6 +7,7 @@ that ledger has proved is used.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -59,7 +60,15 @@ class Lemmas:
     ) -> FunctionModels:
         """A function's Taylor models, which are the same for every x."""
         if (key := (e, *symbols.items(), *box)) not in self._models:
-            self._models[key] = FunctionModels(e, symbols, box)
+            groups = defaultdict(list)
+            for factor in sp.Mul.make_args(e) if len(box) > 1 else ():
+                own = (symbols[s].variables for s in factor.free_symbols)
+                groups[frozenset().union(*own)].append(factor)
+            separable = len(groups) > 1 and all(len(axes) == 1 for axes in groups)
+            factors = [
+                self.models(sp.Mul(*own), symbols, box) for own in groups.values() if separable
+            ]
+            self._models[key] = FunctionModels(e, symbols, box, factors)
         return self._models[key]
 
     def tables(self, functions: Sequence[FunctionModels]) -> FunctionTables:

@@ -54,12 +54,14 @@ def polynomial_pieces(
     parser: Parser,
     lemmas: Lemmas,
     keep_index: bool = False,
+    closure: bool = True,
 ) -> list[Piece]:
     """Pieces that together say what the slacks say on one basic set.
 
     `columns` numbers the decision variables, and the constant under the key 1. In one variable
     each piece is an interval. With `keep_index`, the pieces' first variables are the index itself.
-    Raises `NotAffine`, or `ModelError` with a pole or a bad radicand.
+    `closure` is as for `Rationalizer`. Raises `NotAffine`, or `ModelError` with a pole or a bad
+    radicand.
     """
     pieces: list[Piece] = []
     pending = []
@@ -78,7 +80,7 @@ def polynomial_pieces(
     while pending:
         case = pending.pop(0)
         lemmas.check()
-        reader = Rationalizer(index, case, parser, lemmas)
+        reader = Rationalizer(index, case, parser, lemmas, closure)
         try:
             reader.describe()
             if reader.region.n == 1 and not reader.region.intervals():

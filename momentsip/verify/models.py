@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,13 +52,16 @@ class Model(NamedTuple):
 
     def times(self, other: Model) -> Model:
         few, many = sorted((self.coefficients, other.coefficients), key=np.size)
-        product = np.zeros(np.add(few.shape, many.shape) - 1)
-        for at in zip(*np.nonzero(few)):
-            product[tuple(slice(k, k + d) for k, d in zip(at, many.shape))] += few[at] * many
+        if max(map(min, few.shape, many.shape)) == 1:  # in different variables, so nothing is added
+            product, operations = few * many, 0
+        else:
+            product, operations = np.zeros(np.add(few.shape, many.shape) - 1), few.size
+            for at in zip(*np.nonzero(few)):
+                product[tuple(slice(k, k + d) for k, d in zip(at, many.shape))] += few[at] * many
         if math.isinf(self.error + other.error):
             return Model(0 * product, math.inf, 0)
         error = self.error * (other.size + other.error) + self.size * other.error
-        error += rounding(few.size) * (self.size * other.size + error) + TINY
+        error += rounding(operations) * (self.size * other.size + error) + TINY
         return Model(product, error, self.exponent + other.exponent)
 
 
@@ -157,16 +161,21 @@ class PolynomialModels:
 class FunctionModels:
     """Of an expression in symbols that are polynomials in the box's variables.
 
+    A product of functions of different variables takes its models from those of its `factors`.
     Raises `NoEnclosure` for a function with no rule.
     """
 
     def __init__(
-        self, e: sp.Expr, symbols: dict[sp.Symbol, Poly], box: Sequence[tuple[Rational, Rational]]
+        self,
+        e: sp.Expr,
+        symbols: dict[sp.Symbol, Poly],
+        box: Sequence[tuple[Rational, Rational]],
+        factors: Sequence[FunctionModels] = (),
     ) -> None:
-        self.e, self.box = e, box
+        self.e, self.box, self.factors = e, box, factors
         self.symbols = {s: p for s, p in symbols.items() if s in e.free_symbols}
         self.axes = sorted({j for p in self.symbols.values() for j in p.variables}) or [0]
-        self.order = ORDERS[len(self.axes)]
+        self.order = TERMS if factors else ORDERS[len(self.axes)]
         self.shape = tuple(self.order + 1 if j in self.axes else 1 for j in range(len(box)))
         self._rows = bases.exponents(len(self.axes), self.order)
         self._known: dict[Cell, Model] = {}
@@ -211,6 +220,8 @@ class FunctionModels:
 
     def on(self, cell: Cell) -> Model:
         """Of the order whose Lagrange remainder is least."""
+        if self.factors:
+            return reduce(Model.times, (f.on(cell) for f in self.factors))
         own = tuple(cell[j] for j in self.axes)
         if own not in self._known:
             self._known[own] = self._expand(frame_of(self.box, cell))

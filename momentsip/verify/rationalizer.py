@@ -55,11 +55,21 @@ def _radicals(*expressions: sp.Expr) -> set[tuple[sp.Expr, int]]:
 
 
 class Rationalizer:
-    """Turns one case into a piece. The region grows as roots are lifted."""
+    """Turns one case into a piece. The region grows as roots are lifted.
+
+    With `closure`, a denominator may vanish where it keeps its sign. The piece then `has_poles`:
+    it also holds those points, which the problem does not.
+    """
 
     def __init__(
-        self, index: Sequence[sp.Symbol], case: Case, parser: Parser, lemmas: Lemmas
+        self,
+        index: Sequence[sp.Symbol],
+        case: Case,
+        parser: Parser,
+        lemmas: Lemmas,
+        closure: bool = False,
     ) -> None:
+        self.closure, self.has_poles = closure, False
         self.index, self.case, self.lemmas = list(index), case, lemmas
         self.parser = parser
         self.region = Region(len(index))
@@ -132,6 +142,16 @@ class Rationalizer:
         most = upper_bound(-p, bounds.spans) if bounds else -1
         return most is not None and most < 0
 
+    def _is_nonnegative(self, p: Poly) -> bool:
+        if p.normalized() in map(Poly.normalized, self.region.inequalities):
+            return True
+        if self.region.n == 1:
+            spans = self.region.given([-p]).intervals()
+            return all(a is not None and a == b and not p([a]) for a, b in spans)
+        bounds = proved_bounds(self.region)
+        most = upper_bound(-p, bounds.spans) if bounds else 0
+        return most is not None and most <= 0
+
     def _sign(self, base: sp.Expr) -> int:
         """The sign of a denominator on the region."""
         if base in self.signs:
@@ -147,12 +167,15 @@ class Rationalizer:
                 pole = next(([to_float(inner_point(span))] for span in zeros.intervals()), None)
             else:
                 pole = self.lemmas.minimum(zeros, Poly()).point  # type: ignore[assignment]
-            if pole is not None:
+            if pole is not None and self.closure:
+                sign = next((s for s in (1, -1) if self._is_nonnegative(p * s)), 0)
+                self.has_poles = True
+            if pole is not None and not sign:
                 raise ModelError(
                     f"the denominator {brief(base)} vanishes at {self.place(pole)}, a pole inside "
                     "the set. Keep the set away from it, or multiply it out by hand."
                 )
-            sign = next((s for s in (1, -1) if self._least(p * s)[0] > 0), 0)
+            sign = sign or next((s for s in (1, -1) if self._least(p * s)[0] > 0), 0)
         if not sign:
             raise SignChange(base)
         self.signs[base] = sign
@@ -315,6 +338,7 @@ class Rationalizer:
         errors = (self._parts(c, p, columns) for (c, _), p in zip(terms, polys[len(parsed) :]))
         coordinates = tuple(map(Poly.variable, range(len(self.index))))
         piece = Piece(self.region, parts, coordinates, ONE, self._local(factor), (*chain(*errors),))
+        piece = replace(piece, has_poles=self.has_poles)
         roots: dict[sp.Dummy, sp.Expr] = {}
         for (base, q), w in self.roots.items():
             roots[w] = base.xreplace(roots) ** sp.Rational(1, q)

@@ -283,6 +283,8 @@ class Subdivision:
                 ends = (boxes.numbers[:, 0] == 0) | (
                     (boxes.numbers[:, 0] + 1) >> boxes.levels[:, 0].astype(object) > 0
                 )
+                sides = np.where(boxes.numbers == 0, -1.0, 1.0) ** np.arange(c.shape[1])
+                ends &= ~((c * sides).sum(axis=1) > 2 * error)  # or else halving will do
                 for k in np.flatnonzero(ends & ~done & (boxes.levels[:, 0] > 8)).tolist():
                     done[k] = self._touches_zero(boxes.cell(k))
             if done.all():

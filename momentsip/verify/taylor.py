@@ -54,7 +54,7 @@ def series(*coefficients: Any) -> BallSeries:
     return arb_series(list(coefficients), prec=ctx.cap)
 
 
-def _rough(value: Ball) -> BallSeries:
+def rough(value: Ball) -> BallSeries:
     return series(value, *[arb.nan()] * (ctx.cap - 1))
 
 
@@ -70,7 +70,7 @@ def _positive(a: BallSeries) -> BallSeries:
     return a
 
 
-def _composed(outer: list[Ball], a: BallSeries) -> BallSeries:
+def composed(outer: list[Ball], a: BallSeries) -> BallSeries:
     """f(a), from the Taylor coefficients of f at a[0]."""
     step = series(0, *a.coeffs()[1:])
     return reduce(lambda total, c: total * step + c, reversed(outer), series())
@@ -83,7 +83,7 @@ def _sinc(a: BallSeries) -> BallSeries:
         0 if k % 2 else fmpq((-1) ** (k // 2), math.factorial(k + 1)) for k in range(SINC_TERMS)
     ]
     moved = arb_poly(terms)(arb_poly([a[0], 1]))
-    return _composed([moved[k] + arb(0, 1e-60) for k in range(TERMS + 1)], a)
+    return composed([moved[k] + arb(0, 1e-60) for k in range(TERMS + 1)], a)
 
 
 def _bessel(order: int, a: BallSeries, modified: bool) -> BallSeries:
@@ -94,35 +94,35 @@ def _bessel(order: int, a: BallSeries, modified: bool) -> BallSeries:
     for k in range(TERMS + 1):
         outer.append(values[len(values) // 2] / math.factorial(k))
         values = [(below + sign * above) / 2 for below, above in zip(values, values[2:])]
-    return _composed(outer, a)
+    return composed(outer, a)
 
 
 def _absolute(a: BallSeries) -> BallSeries:
     if a[0] > 0 or a[0] < 0:
         return a if a[0] > 0 else -a
-    return _rough(a[0].abs_upper().union(arb(0)).nonnegative_part())
+    return rough(a[0].abs_upper().union(arb(0)).nonnegative_part())
 
 
 def _larger(a: BallSeries, b: BallSeries) -> BallSeries:
     lead = a[0] - b[0]
-    return a if lead > 0 else b if lead < 0 else _rough(a[0].max(b[0]))
+    return a if lead > 0 else b if lead < 0 else rough(a[0].max(b[0]))
 
 
 def _at_jump(a: BallSeries, value: Ball) -> BallSeries:
     """A function that jumps at a[0] has derivatives only if its argument stays there."""
-    return series(value) if all(c.is_zero() for c in a.coeffs()[1:]) else _rough(value)
+    return series(value) if all(c.is_zero() for c in a.coeffs()[1:]) else rough(value)
 
 
 def _step(a: BallSeries, below: Ball, at: Ball, above: Ball) -> BallSeries:
     if a[0] > 0 or a[0] < 0:
         return series(above if a[0] > 0 else below)
-    return _at_jump(a, at) if a[0].is_zero() else _rough(below.union(at).union(above))
+    return _at_jump(a, at) if a[0].is_zero() else rough(below.union(at).union(above))
 
 
 def _floor(a: BallSeries) -> BallSeries:
     value = a[0].floor()
     if not value.is_exact():
-        return _rough(value)
+        return rough(value)
     return series(value) if a[0] > value else _at_jump(a, value)
 
 
@@ -281,6 +281,8 @@ class Walk:
             found = self._piecewise(e)
         elif isinstance(e, sp.besselj | sp.besseli) and e.order.is_Integer:
             found = _bessel(int(e.order), self(e.argument), isinstance(e, sp.besseli))
+        elif hasattr(e, "enclosure"):
+            found = e.enclosure(self)
         elif e.func in _RULES and (e.func is not sp.LambertW or len(e.args) == 1):
             found = _RULES[e.func](*map(self, e.args))
         else:
@@ -292,6 +294,11 @@ class Walk:
         if not found[0].is_finite():
             raise Undefined
         return found
+
+    def is_nonnegative(self, e: sp.Expr) -> bool:
+        exact = self.polynomials.get(e)
+        touches = isinstance(exact, fmpq_poly) and is_plainly_nonnegative(exact, *self.ends)
+        return bool(touches or self(e)[0] >= 0 or self.where_real)
 
     def _power(self, e: sp.Expr) -> BallSeries:
         base, k = self(e.base), whole(e.exp)
@@ -306,12 +313,10 @@ class Walk:
         exponent = self(e.exp)
         if base[0] > 0:
             return (exponent * base.log()).exp()
-        exact = self.polynomials.get(e.base)
-        touches = isinstance(exact, fmpq_poly) and is_plainly_nonnegative(exact, *self.ends)
-        if not ((touches or base[0] >= 0 or self.where_real) and exponent[0] > 0):
+        if not (self.is_nonnegative(e.base) and exponent[0] > 0):
             raise Undefined
         most = base[0].abs_upper()
-        return _rough((most ** exponent[0]).union(arb(0)).nonnegative_part() if most > 0 else most)
+        return rough((most ** exponent[0]).union(arb(0)).nonnegative_part() if most > 0 else most)
 
     def _holds(self, test: sp.Basic) -> bool | None:
         """Whether a condition holds on the whole piece, or fails on all of it; else None."""
@@ -343,7 +348,7 @@ class Walk:
             if holds:
                 values = (a[0] for a in possible)
                 smooth = len(possible) == 1 and self._ties == ties
-                return possible[0] if smooth else _rough(reduce(arb.union, values))
+                return possible[0] if smooth else rough(reduce(arb.union, values))
         raise Undefined
 
 

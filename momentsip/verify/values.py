@@ -26,6 +26,9 @@ CALLABLE = "a function has no enclosure in ball arithmetic"
 SHORT_BITS = 2000  # a longer exact ball is left as a ball
 
 
+_ENTIRE = {sp.cos: arb.cos, sp.sin: arb.sin, sp.exp: arb.exp}
+
+
 def _power(base: Number, k: int) -> Number:
     """FLINT's own gives NaN for a ball around zero."""
     if k < 0 and not (base > 0 or base < 0):
@@ -113,6 +116,8 @@ class Values:
             return root
         if isinstance(e, sp.Abs | sp.Max | sp.Min) and all(map(is_exact, values)):
             return abs(values[0]) if isinstance(e, sp.Abs) else (max, min)[e.func is sp.Min](values)
+        if e.func in _ENTIRE:
+            return _ENTIRE[e.func](arb(values[0]))
         return self._enclosed(e, arguments)
 
     def _enclosed(self, e: sp.Expr, known: Any) -> Number:
@@ -183,7 +188,12 @@ class AffineSlack:
     def __init__(self, formula: Formula, index: Sequence[sp.Symbol], layout: Layout) -> None:
         self.formula, self.layout, n = formula, layout, len(index)
         generators = {v: formula.generators[v] for v in (formula.poly + formula.radius).variables}
-        unknown = {v for v, e in generators.items() if e.free_symbols - set(index) or e.has(Space)}
+        known = set(index)
+        unknown = {
+            v
+            for v, e in generators.items()
+            if not e.free_symbols <= known or (e.args and e.has(Space))
+        }
         self.terms: dict[Any, dict[Monomial, Number]] = defaultdict(dict)
         for m, c in _terms(formula):
             own = [generators[v] for v in m if v >= n and v in unknown]

@@ -134,3 +134,22 @@ def test_bad_input(arguments, text):
 def test_parameter_that_the_response_lacks():
     with pytest.raises(ms.ModelError, match="no derivative in b"):
         ms.optimal_design(a * t, LINE, parameters={a: 1, b: 2})
+
+
+@pytest.mark.parametrize("p", [-20, -2, -1, 0, 0.5])
+def test_p_means_against_a_search_over_symmetric_designs(p):
+    def mean(w):
+        spectrum = np.linalg.eigvalsh([[1, 0, w], [0, w, 0], [w, 0, w]])
+        return (spectrum**p).mean() ** (1 / p) if p else spectrum.prod() ** (1 / 3)
+
+    design = ms.optimal_design([1, t, t**2], ms.Interval(t, -1, 1), p)
+    assert design.status == "optimal"
+    assert design.value == pytest.approx(max(map(mean, np.linspace(0.3, 0.95, 2000))), rel=1e-6)
+    with pytest.raises(ms.ModelError, match="p < 1"):
+        ms.optimal_design([1, t], ms.Interval(t, -1, 1), 1)
+
+
+def test_the_polynomial_of_a_design_vanishes_on_its_support():
+    found = ms.optimal_design([1, t, t**2], ms.Interval(t, -1, 1)).polynomial
+    coefficients = np.array(sp.Poly(sp.expand(found), t).all_coeffs(), float)
+    np.testing.assert_allclose(coefficients, [-1.5, 0, 1.5, 0, 0], atol=1e-7)

@@ -92,3 +92,17 @@ def test_it_asks_for_bounds():
 def test_bad_options(options):
     with pytest.raises(ms.ModelError, match=next(iter(options))):
         ms.JointMarginal(**options)
+
+
+def test_a_value_function_of_low_degree_over_an_ellipse():
+    u, v, s = sp.symbols("u v s")
+    ellipse = ms.SemialgebraicSet([u, v], [(u - 1 + v) ** 2 + 4 * v**2 <= 1])
+    # The least mean of a line above a square on [-1, 1] is that of the constant 1.
+    phi = ms.value_function(s * (u - 1 + v) ** 2, ms.Interval(s, 0, 1), ellipse, 2, degree=1)
+    assert phi.degree == 1 and phi(1.2, 0.1) == pytest.approx(1, abs=1e-4)
+    p = ms.PolynomialVariable("p", ellipse, 4)
+    same = ms.ForAll(ms.Box({u: (0, 1), v: (0, 1)}), sp.Eq(p, (u - 1 + v) ** 2 * v**2 + u))
+    total = ms.Problem(minimize=p.integral(), subject_to=[same]).solve().value
+    assert total == pytest.approx(np.pi / 2 * (1 / 96 + 1))
+    with pytest.raises(ms.ModelError, match="order of at least 3"):
+        ms.JointMarginal(order=2, degree=5)

@@ -285,3 +285,10 @@ def test_verbose_prints_the_nodes_as_it_goes(capsys, monkeypatch):
     header, *lines = capsys.readouterr().out.splitlines()
     assert "lower bound" in header and len(lines) > len(result.history)
     assert all("nodes" in line and "gap" in line for line in lines)
+
+
+def test_a_function_whose_argument_vanishes_at_an_index_point():
+    u, v, s = sp.symbols("u v s")
+    holds = ms.ForAll(ms.Interval(s, 0, 1), u >= sp.exp(s * v) + v**2)
+    box = ms.Box({u: (-5, 5), v: (-2, 2)}).constraints
+    assert_optimal(ms.Problem(minimize=u, subject_to=[holds, box]).solve(), 1)

@@ -144,3 +144,33 @@ def test_a_weighted_error():
         "moment"
     )
     assert_optimal(result, 3 - 8**0.5)
+
+
+def test_sums_of_squares_whose_gram_matrices_are_all_singular():
+    product = ms.SOS((1 + x**2 + y**2) * MOTZKIN, [x, y])
+    result = ms.Problem(subject_to=[product]).solve()
+    (term,) = result.gram(product)
+    basis = np.array([float(e.subs({x: 2, y: 0.5})) for e in term.basis])
+    assert result.proved and basis @ term.matrix @ basis == pytest.approx(5.25 * 2.25)
+    robinson = (x**2 - y**2) ** 2 * (x**2 + y**2) - x**4 - y**4 - x**2 - y**2 + 3 * (x * y) ** 2 + 1
+    assert_optimal(greatest_shift(ms.SOS(robinson - level, [x, y])), -3825 / 4096)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_a_modulus_that_sympy_has_multiplied_out(power):
+    w, *c = sp.symbols("w c:4", real=True)
+    z = c[0] + sp.I * c[1] + (c[2] + sp.I * c[3]) * sp.exp(sp.I * w) - sp.exp(-sp.I * w)
+    holds = ms.ForAll(ms.Interval(w, -sp.pi, sp.pi), sp.Abs(z) ** power <= level)
+    assert_optimal(ms.Problem(minimize=level, subject_to=[holds]).solve(), 1)
+
+
+def test_a_relaxation_takes_convex_terms():
+    above = ms.ForAll(UNIT, a + b * t >= 2 * t**2 + 1.5)
+    problem = ms.Problem(minimize=(a - 1) ** 2 + sp.Abs(b), subject_to=[above])
+    assert problem.relax(1).solve().value == pytest.approx(2.25, abs=1e-6)
+
+
+def test_a_refusal_names_the_variable_without_a_range():
+    strip = ms.Box({t: (0, 1), y: (0, sp.oo)})
+    with pytest.raises(ms.ModelError, match="no range is known for y"):
+        ms.Problem(minimize=a, subject_to=[ms.ForAll(strip, a >= sp.exp(t) - y)]).solve()

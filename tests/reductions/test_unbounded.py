@@ -18,6 +18,10 @@ from catalogue import (
 )
 
 import momentsip as ms
+from momentsip.budget import Budget
+from momentsip.methods.moment.infinity import index_set_faults, objective_faults
+from momentsip.methods.moment.oracle import begin
+from momentsip.methods.progress import Settings
 
 HIMMELBLAU = (x1**2 + x2 - 11) ** 2 + (x1 + x2**2 - 7) ** 2
 
@@ -103,3 +107,22 @@ def test_unbounded_along_a_ray_or_curve(f, limits):
 def test_an_infimum_that_is_not_attained():
     result = ms.Problem((x1 * x2 - 1) ** 2 + x1**2).solve(max_order=3)
     assert -1e-6 < result.lower_bound <= 0 < result.value < 1e-3
+
+
+def test_guos_conditions_are_tested_one_by_one():
+    u, v, c = sp.symbols("u v c")
+
+    def verifier(**parts):
+        return begin(ms.Problem(**parts)._model, Settings(Budget()))[0].ledger
+
+    def faults(limits, slack):
+        holds = ms.ForAll(ms.SemialgebraicSet([u, v], limits), slack)
+        return " ".join(index_set_faults(verifier(minimize=c, subject_to=[holds]).verifier))
+
+    assert not faults([v >= u**2], c * v - u)
+    assert "Slater" in (found := faults([v >= u**2], c * u + 1)) and "closed" not in found
+    assert "(u, v) = (0, 1)" in faults([u**2 * (u - v) >= 1, u >= 1], c * (u**2 + v**2))
+    for objective, is_stable in ((u**4 + v**4 - u, True), ((u * v - 1) ** 2 + u**2, False)):
+        ledger = verifier(minimize=objective)
+        found = [*objective_faults(ledger.verifier, [node.piece for node in ledger.nodes()])]
+        assert bool(found) != is_stable

@@ -78,6 +78,6 @@ def test_auto_moves_on_when_the_gap_stays_open():
 
 def test_the_smaller_side_is_solved():
     problem, optimum, _ = portfolio(40)
-    result = problem.solve()
+    result = problem.solve(method="moment")
     assert_optimal(result, optimum)
     assert "Gram side" in result.history[0].representation

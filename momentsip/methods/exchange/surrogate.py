@@ -55,10 +55,15 @@ def _floor(g: sp.Expr, joint: IndexSet, settings: Settings) -> float:
 
 
 def upper_polynomial(
-    g: sp.Expr, index_set: IndexSet, over: IndexSet, order: int, settings: Settings
+    g: sp.Expr,
+    index_set: IndexSet,
+    over: IndexSet,
+    order: int,
+    settings: Settings,
+    degree: int | None = None,
 ) -> Polynomial | None:
     """Solve (3.7) as a linear semi-infinite program in the coefficients of Phi_d."""
-    phi, joint = PolynomialVariable("phi", over, 2 * order), over & index_set
+    phi, joint = PolynomialVariable("phi", over, degree or 2 * order), over & index_set
     constraints = [ForAll(joint, sp.Ge(phi, g, evaluate=False))]
     limits = [c for part in index_set.parts for c in part.constraints]
     if any(c.free_symbols & set(over.variables) for c in limits):
@@ -87,7 +92,9 @@ class Surrogate:
         return -BELOW_ZERO * max((to_float(p.norm()) for p in self.polys), default=0.0)
 
     @staticmethod
-    def build(sip: NonlinearSIP, order: int | None, settings: Settings) -> Surrogate | None:
+    def build(
+        sip: NonlinearSIP, order: int | None, settings: Settings, degree: int | None = None
+    ) -> Surrogate | None:
         """At the least order that fits each constraint, unless one is given."""
         polys = []
         for constraint in sip.constraints:
@@ -98,7 +105,8 @@ class Surrogate:
             equations = [sp.Eq(h, 0, evaluate=False) for h in region.equalities]
             index_set = SemialgebraicSet(symbols[sip.n :], [*region.inequalities, *equations])
             g = expression(-constraint.slack, symbols)
-            phi = upper_polynomial(g, index_set, box, order or _least_order(constraint), settings)
+            own = order or max(_least_order(constraint), ((degree or 0) + 1) // 2)
+            phi = upper_polynomial(g, index_set, box, own, settings, degree)
             if phi is None:
                 return None
             coefficients = as_dense(phi._series.coefficients)[:, 0].tolist()

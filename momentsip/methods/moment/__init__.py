@@ -103,3 +103,5 @@ def run_linear(compiled: Compiled, progress: Progress) -> None:
     solve_linear(
         [partial(compiled.program, *choice) for choice in choices], progress, compiled.identities
     )
+    if not progress.finished and any(piece.has_poles for _, piece, _ in compiled.pieces):
+        progress.note("A denominator vanishes on the boundary of an index set: keep away from it.")

@@ -67,7 +67,7 @@ class FeasibleSide:
             self.program = replace(
                 self.program, inequalities=np.vstack([self.program.inequalities, row])
             )
-        blocks = zip(self.program.blocks, current.multistarts)
+        blocks = zip(self.program.blocks, current.multistarts if current.has_certificates else ())
         self.certified = [i for i, (b, m) in enumerate(blocks) if b.template and not m.exhaustive]
 
     @property
@@ -185,7 +185,9 @@ class FeasibleSide:
                 return False
         return True
 
-    def beside(self, trial: Trial, ceiling: float = np.inf) -> Outcome:
+    def beside(
+        self, trial: Trial, ceiling: float = np.inf, shares: Sequence[float] = MARGINS
+    ) -> Outcome:
         """Neighbours with ever wider margins, with the round's certificates adapted to them.
 
         None is tried whose objective is above the ceiling.
@@ -194,9 +196,9 @@ class FeasibleSide:
         if any(not b.domain.bounded for b in self.program.blocks):
             return outcome
         origin = trial.w
-        for share in MARGINS:
+        for share in shares:
             step, margins = self._step(trial, share)
-            if current.scaled.objective(w := trial.w + step) > ceiling and share > MARGINS[0]:
+            if current.scaled.objective(w := trial.w + step) > ceiling and share > shares[0]:
                 break
             if not self._is_new(origin, margins):
                 continue
@@ -267,8 +269,11 @@ class FeasibleSide:
             yield self._submit(x, self._neighbour(trial.w, step), own, search=search)
         if open_ended and self.search:
             yield self._submit(x, self._short(trial), own, search=True)
-        own += [certificate(current.solved, i) for i in self.certified]
-        step = self._step(trial, MARGINS[0])[0]
+        yield from self.numerically(trial, own)
+
+    def numerically(self, trial: Trial, known: Sequence[Putinar] = ()) -> Iterator[Outcome]:
+        own = [*known, *(certificate(self.round.solved, i) for i in self.certified)]
+        x, step = self.round.unknowns(trial.w), self._step(trial, MARGINS[0])[0]
         yield self._submit(x, self._neighbour(trial.w, step), own, trial=self._moved(trial, step))
         yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
 

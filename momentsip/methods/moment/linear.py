@@ -20,10 +20,11 @@ from momentsip.local.discretization import Discretization
 from momentsip.local.interior import onto_finite_rows
 from momentsip.local.multistart import Multistart
 from momentsip.methods.loop import Move, Strategy
-from momentsip.methods.moment import schedule
+from momentsip.methods.moment import pointwise, schedule
 from momentsip.methods.moment.auxiliary import Task, ray_program, with_level
 from momentsip.methods.moment.faces import ExactRelaxation
 from momentsip.methods.moment.feasible import Effort, FeasibleSide
+from momentsip.methods.moment.infinity import index_set_faults
 from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.recovery import OptimumRecovery, PointRecovery, Recovery, trials
 from momentsip.methods.moment.rounds import Round
@@ -32,7 +33,7 @@ from momentsip.methods.progress import Progress, Record
 from momentsip.reductions.intervals import subdivided
 from momentsip.reductions.program import LinearSIP
 from momentsip.reductions.scale import condition
-from momentsip.relax.assemble import Outline
+from momentsip.relax.assemble import Outline, outline
 from momentsip.verify.claims import IndexPoint
 from momentsip.verify.primal import Solution
 
@@ -178,7 +179,10 @@ class Hierarchy(Strategy[Attempt, Round]):
         side, extra = recovery.side, node.order - self.orders[0]
         spherical = any(b.template and b.template.sphere for b in side.program.blocks)
         on_cone = extra > 0 and spherical and node.face is None
-        if self.ledger.closed or not side.certified or not (recovery.promises_more or on_cone):
+        may_be_singular = side.certified or any(
+            m.is_point and m.size for m in node.form.multistarts
+        )
+        if self.ledger.closed or not may_be_singular or not (recovery.promises_more or on_cone):
             return None
         extra += node.face is not None and spherical
         exact = ExactRelaxation(self.ledger.lifted, node.plan, extra)
@@ -393,20 +397,22 @@ def solve_linear(
     """`always` are points that every discretization includes."""
     hierarchy = Hierarchy(builds, progress, always)
     form = hierarchy.forms[0]
-    hierarchy.run(hierarchy.start())
-    if progress.finished:
-        return
-    if form.is_exact:
+    if progress.settings.branches and not always:
+        shapes = schedule.shapes(form.sip.blocks, hierarchy.orders[0], "dense", 1)
+        if pointwise.suits(plan := outline(form.sip, shapes)):
+            search = pointwise.Pointwise(plan, form.multistarts, progress)
+            search.run(search.start())
+    try:
+        if not progress.finished:
+            hierarchy.run(hierarchy.start())
+    finally:
+        if not progress.finished and any(b.template and b.template.sphere for b in form.sip.blocks):
+            for fault in index_set_faults(progress.ledger.lifted):
+                progress.note(fault)
+            progress.note("On an unbounded index set, a point is feasible only with a proof.")
+    if form.is_exact and not progress.finished:
         progress.reason = (
             "The relaxation is exact, so accuracy is what is missing: the optimum may not be "
             "attained, or no x may satisfy the constraints strictly. Raise tol, bound the "
             "variables, or state forced equalities as such."
-        )
-    spheres = (b.template.region for b in form.sip.blocks if b.template and b.template.sphere)
-    if any(region.inequalities or region.equalities for region in spheres):
-        progress.note(
-            "An index set is unbounded. If it is not closed at infinity, homogenizing makes the "
-            "feasible side too conservative, and no order closes the gap: add redundant "
-            "constraints that cut off the false directions, or bound the set. A point also counts "
-            "as feasible there only with a proof."
         )

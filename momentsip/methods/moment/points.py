@@ -156,7 +156,7 @@ class PointSearch:
         with np.errstate(all="ignore"):
             gain, numerator = data(points).T
             noise = 100 * EPS * data.sizes_at(points)[:, 1] / -gain
-            values = numerator / -gain
+            values = np.where(gain, numerator / -gain, np.nan)
         kept, least, refusals = [], self.upper, 0
         for k in np.argsort(values - noise):
             if not values[k] - noise[k] <= least + allowance(least) / 2 or refusals > MAX_REFUSALS:

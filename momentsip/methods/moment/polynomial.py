@@ -17,6 +17,7 @@ from momentsip.local.atoms import read_moments
 from momentsip.methods.loop import Move, Strategy
 from momentsip.methods.moment import schedule
 from momentsip.methods.moment.branch import Branch, Relaxed
+from momentsip.methods.moment.infinity import objective_faults
 from momentsip.methods.moment.points import SEARCH_SAMPLES
 from momentsip.methods.moment.readout import Readout
 from momentsip.methods.moment.rounds import describe
@@ -353,3 +354,6 @@ def solve_polynomial(
                 "The feasible set is not known to be bounded, so the infimum may not be attained, "
                 "and a lower bound counts only with a proof. Bounds on the variables help."
             )
+            pieces = [b.node.piece for b in branches] if enclose else []
+            for fault in objective_faults(progress.ledger.lifted, pieces[:2]):
+                progress.note(fault)

@@ -27,7 +27,6 @@ from momentsip.algebra.parse import expression, to_sympy
 from momentsip.algebra.series import Series
 from momentsip.errors import ModelError
 from momentsip.local.atoms import trace_moments
-from momentsip.model.constraints import ForAll
 from momentsip.model.exact import NOWHERE, is_polynomial_problem
 from momentsip.model.pieces import Piece
 from momentsip.model.statement import Model
@@ -217,17 +216,18 @@ class Readout:
     def _find(self, model: Model, constraint: Any) -> tuple[int, tuple[sp.Symbol, ...]]:
         alone = is_polynomial_problem(model) and constraint is None
         source = -1 if alone else model.position(constraint)
-        stated = model.constraints[source] if source >= 0 else None
         if source not in self.certificates:
             raise ModelError(
                 f"No relaxation holds {model.label(source)}: it is an identity, or is void."
             )
-        if isinstance(stated, ForAll):
-            return source, stated.index_set.variables
+        for r in model.requirements:
+            if r.source == source and r.index_set:
+                return source, r.index_set.variables
         return source, model.variables if alone else (NOWHERE,)
 
     def gram(self, model: Model, constraint: Any) -> list[Gram]:
-        source, index = self._find(model, constraint)
+        source, symbols = self._find(model, constraint)
+        index = [dict(model.meanings).get(s, s) for s in symbols]
         own = [r.body for r in model.requirements if r.source == source >= 0]
         if len(own) > 1 or any(getattr(body, "equality", False) for body in own):
             raise ModelError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -100,6 +101,8 @@ class Round:
     `stretch` and `centre` are as for `condition`.
     """
 
+    has_certificates = True
+
     def __init__(
         self,
         plan: Outline,
@@ -112,22 +115,22 @@ class Round:
         self.sip, self.multistarts, self.settings, self.plan = plan.sip, multistarts, settings, plan
         centre = previous.scaled.outer(previous.first.w) if previous else centre
         self.scaled: Conditioned = condition(self.sip, centre, stretch)
-        self.program = self.scaled.program
+        self.program, self.weighting = self.scaled.program, dict[int, WeightFunction]()
+        self.ratios = np.array(
+            [b.scale / own.scale for own, b in zip(self.sip.blocks, self.program.blocks)]
+        )
+        self.solved: Solved = self._solve(previous, centre)
+
+    def _solve(self, previous: Round | None, centre: Array | None) -> Any:
+        plan, settings = self.plan, self.settings
         if previous is None:
-            self.weighting: dict[int, WeightFunction] = foreseen_weighting(
-                self.program.blocks, plan.estimates
-            )
+            self.weighting = foreseen_weighting(self.program.blocks, plan.estimates)
         else:
             near = previous.tight(previous.first, TIGHT).points
             found = (weight_function(b, centre, p) for b, p in zip(self.sip.blocks, near))
             self.weighting = previous.weighting | {i: e for i, e in enumerate(found) if e}
         assembly = Assembly(replace(plan, sip=self.program), weighting=self.weighting)
-        self.solved: Solved = assembly.solve(
-            settings.solver, conic_tolerance(settings), settings.budget
-        )
-        self.ratios = np.array(
-            [b.scale / own.scale for own, b in zip(self.sip.blocks, self.program.blocks)]
-        )
+        return assembly.solve(settings.solver, conic_tolerance(settings), settings.budget)
 
     @property
     def value(self) -> float:
@@ -239,7 +242,7 @@ class Round:
         own, sizes = self.unknowns(trial.w)[: len(x)], self.scaled.sizes[: len(x)]
         return bool((np.abs(own - x) <= TIGHT * np.maximum(np.abs(x), sizes)).all())
 
-    def _multipliers(self, w: Array, support: Support) -> tuple[Array, bool]:
+    def multipliers(self, w: Array, support: Support) -> tuple[Array, bool]:
         """Weights on the support, and whether they give the cost."""
         (rows, free), cost = support.rows(self.program), self.program.cost[:-1]
         if rows.size < MAX_FIT_ENTRIES:
@@ -274,7 +277,7 @@ class Round:
             level = own.values.max(initial=0) + 1e-12 * slack.magnitudes[0]
             points.append((multistart.exhaust(slack, own, level) if every else own).points)
         support = Support(points, self.tight(trial, TIGHT).finite)
-        weights, balanced = self._multipliers(trial.w, support)
+        weights, balanced = self.multipliers(trial.w, support)
         if not balanced and bounding and gap < TIGHT:
             # On a continuum of active points, those that gave the bound carry the weight.
             points = [
@@ -283,6 +286,6 @@ class Round:
             minima_ = [Minima(p, self.slack(i, trial.w)(p)[:, 0]) for i, p in enumerate(points)]
             finite = self.tight(trial, LOOSE).finite
             support = Support(self.tight(Trial(trial.w, minima_), TIGHT).points, finite)
-            weights = self._multipliers(trial.w, support)[0]
+            weights = self.multipliers(trial.w, support)[0]
         own_weights = support.split(np.maximum(weights, 0) * self.scaled.unit)
         return gather_active(list(zip(self.program.blocks, support.points, own_weights)))

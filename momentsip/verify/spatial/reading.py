@@ -116,6 +116,10 @@ class Reader(Parser):
         if e.is_Mul:
             return self._product(own)
         if all(map(_is_constant, own)):
+            if own and not (e.free_symbols <= self._at.places.keys() or any(r for _, r in own)):
+                at = e.func(*(to_sympy(p.coefficient()) for p, _ in own))  # exp(t x) at t = 0
+                if at.is_real:
+                    return self.read(at)
             return self._constant(e)
         if e.is_Pow:
             return self._power(e, *own)
