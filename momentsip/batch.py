@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import inspect
 import sys
-import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 from momentsip.budget import Budget
@@ -17,38 +16,9 @@ from momentsip.methods.moment.oracle import begin
 from momentsip.methods.progress import INTERRUPTED, Settings
 from momentsip.problem import Problem, read_settings
 from momentsip.result import Result
+from momentsip.threads import THREADS
 
 BAR_WIDTH = 30
-
-
-class _ThreadLimit:
-    """One BLAS thread while any task runs in this process.
-
-    The limit is the whole process's, so the first task sets it and the last one lifts it. Only
-    one thread may control OpenBLAS, so the caller holds the limit too, for tasks in its process.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._tasks = threading.Lock(), 0
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        from threadpoolctl import threadpool_limits
-
-        with self._lock:
-            if not self._tasks:
-                self._limits = threadpool_limits(1, "blas")
-            self._tasks += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._tasks -= 1
-                if not self._tasks:
-                    self._limits.restore_original_limits()
-
-
-_ONE_THREAD = _ThreadLimit()
 
 
 def _unsolved(problem: Problem, reason: str) -> Result:
@@ -62,7 +32,7 @@ def _failure(problem: Problem, error: BaseException) -> Result:
 
 
 def _task(problem: Problem, options: dict[str, Any]) -> Result:
-    with _ONE_THREAD.held():
+    with THREADS.held():
         return problem.solve(**options)
 
 
@@ -148,7 +118,7 @@ def solve_many(
     try:
         if shown:
             _draw(0, len(todo))
-        with nullcontext() if executor is None else _ONE_THREAD.held():
+        with nullcontext() if executor is None else THREADS.held():
             for i, result in stream:
                 results[i] = result
                 if shown:

@@ -5,11 +5,13 @@ from __future__ import annotations
 import math
 import os
 import time
+from functools import cached_property
 from pathlib import Path
 
 from momentsip.errors import ProblemTooLargeError
 
 FREE_SHARE = 0.8  # leave room for the user's own data and for the estimate's error
+TRIFLE = 4e6  # bytes
 FALLBACK_BYTES = 8e9  # where the system does not say what is free
 
 
@@ -39,7 +41,15 @@ class Budget:
     def __init__(self, time_limit: float | None = None, memory_limit: float | None = None) -> None:
         self.started = time.perf_counter()
         self.time_limit = math.inf if time_limit is None else time_limit
-        self.memory_limit = FREE_SHARE * free_memory() if memory_limit is None else memory_limit
+        self._memory_limit = memory_limit
+
+    @cached_property
+    def memory_limit(self) -> float:
+        return FREE_SHARE * free_memory() if self._memory_limit is None else self._memory_limit
+
+    def fits(self, size: float) -> bool:
+        """Whether so many bytes do. The system is not asked about trifles."""
+        return (size < TRIFLE and self._memory_limit is None) or size <= self.memory_limit
 
     @property
     def elapsed(self) -> float:
@@ -51,7 +61,7 @@ class Budget:
 
     def untimed(self) -> Budget:
         """The memory limit alone."""
-        return Budget(None, self.memory_limit)
+        return Budget(None, self._memory_limit)
 
     def check(self, ahead: float = 0.0) -> None:
         """Raise `OutOfTime` unless `ahead` more seconds fit."""
@@ -60,7 +70,7 @@ class Budget:
 
     def reserve(self, size: float, what: str) -> None:
         """Refuse work that needs more than the memory limit."""
-        if size > self.memory_limit:
+        if not self.fits(size):
             raise ProblemTooLargeError(
                 f"{what} needs about {size / 1e9:.3g} GB, and the memory limit is "
                 f"{self.memory_limit / 1e9:.3g} GB. Lower the order or the degree, try "

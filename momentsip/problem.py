@@ -24,6 +24,7 @@ from momentsip.reductions.spherical import homogenized_constraints
 from momentsip.relax.putinar import SPARSITIES
 from momentsip.relaxation import Relaxation
 from momentsip.result import Result, html_table
+from momentsip.threads import THREADS
 from momentsip.verify.limits import model_with_limits
 
 SHOWN = 12  # constraints in a printed problem
@@ -90,6 +91,7 @@ class Problem:
         """The decision symbols, sorted by name."""
         return self._model.shown
 
+    @THREADS.held()
     def solve(
         self,
         method: Any = "auto",
@@ -145,6 +147,7 @@ class Problem:
         angles = Angles(self._model, settings.branches and method == "auto")
         return Result(self._model, run(angles.model), angles)
 
+    @THREADS.held()
     def relax(self, order: int, sparsity: str = "auto") -> Relaxation:
         """The relaxation of one order, for a polynomial problem, or a semi-infinite one that is
         linear but for convex terms."""

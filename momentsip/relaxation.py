@@ -31,6 +31,7 @@ from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Assembly, Solved, outline
 from momentsip.relax.faces import solve_on_face
 from momentsip.relax.weighting import foreseen_weighting
+from momentsip.threads import THREADS
 
 BASES = ("monomial", "chebyshev", "interpolant")
 NOTHING_TO_EXPORT = (
@@ -139,6 +140,7 @@ class Relaxation:
         sdpa.write_sdpa(program, path, abs(scale), sign * shift)
         return sign
 
+    @THREADS.held()
     def solve(self, solver: str = "auto", tol: float = 1e-8) -> RelaxationResult:
         """Solve it. Nothing is extracted, polished or checked against the original problem.
 

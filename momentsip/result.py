@@ -39,6 +39,7 @@ from momentsip.model.statement import Model
 from momentsip.options import positive_number
 from momentsip.reductions.angles import Angles
 from momentsip.reductions.unknowns import Unknowns
+from momentsip.threads import THREADS
 from momentsip.verify.ledger import NONE, NUMERICAL, PROVED, Evidence
 from momentsip.verify.limits import model_with_limits
 
@@ -259,6 +260,7 @@ class Result(_Evaluable):
         none = np.zeros((0, len(stated.index_set.variables)))
         return self._active.get(source, ActiveSet(none, np.zeros(0), none))
 
+    @THREADS.held()
     def _behind(self) -> tuple[Readout, Model]:
         """If a quicker search gave the answer, the hierarchy is run now, as far as it is cheap."""
         model = self._model
@@ -315,6 +317,7 @@ class Result(_Evaluable):
         degree = 2 * max(len(points), *(record.order for record in self.history))
         return MomentSequence.from_atoms(variables, points, np.append(active.weights, 0), degree)
 
+    @THREADS.held()
     def certify(self, bound: Any = None, *, time_limit: float | None = None) -> Certificate:
         """Prove a bound on the optimum in exact rational arithmetic.
 

@@ -14,7 +14,7 @@ def above(f):
     return ms.Problem(minimize=x1, subject_to=[ms.ForAll(UNIT, x1 >= f)])
 
 
-PROBLEMS = [above(y), above(1 / y), above(sp.sqrt(4 * y))]
+PROBLEMS = [above(y), above(1 / (2 * y - 1)), above(sp.sqrt(4 * y))]
 
 
 def check(results):

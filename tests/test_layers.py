@@ -10,7 +10,7 @@ import momentsip
 
 LAYERS = [
     {"errors"},
-    {"budget", "options"},
+    {"budget", "options", "threads"},
     {"algebra"},
     {"model"},
     {"verify"},

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.optimize import nnls
-from threadpoolctl import threadpool_info
 
 Array = NDArray[Any]
 Matrix = Any  # a dense array or a SciPy sparse array
@@ -26,11 +25,6 @@ UNTHREADED_FLOPS = 200_000  # OpenBLAS runs products below this size on one thre
 UNTHREADED_ENTRIES = 9000  # the same for matrix-vector and dot products
 PIVOTED_COLUMNS = 150  # with more, column pivoting is several times slower than plain QR
 SMALL = 24  # up to this size, one NumPy call on a stack beats a loop over LAPACK
-
-
-def blas_threads() -> int:
-    """How many threads the user allows BLAS, which other parallel work also keeps to."""
-    return min((p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"), default=1)
 
 
 def as_dense(a: Matrix) -> Array:
@@ -53,7 +47,16 @@ def mm(a: Matrix, b: Matrix) -> Matrix:
         return a @ b
     left, flip_left = (b, 1) if b.flags.f_contiguous else (b.T, 0)
     right, flip_right = (a, 1) if a.flags.f_contiguous else (a.T, 0)
-    return blas.dgemm(1.0, left, right, trans_a=flip_left, trans_b=flip_right).T
+    gemm = blas.sgemm if a.dtype == b.dtype == np.float32 else blas.dgemm
+    return gemm(1.0, left, right, trans_a=flip_left, trans_b=flip_right).T
+
+
+def gramian(a: Array) -> Array:
+    """a'a, at half the cost of a general product."""
+    if a.size * a.shape[1] < UNTHREADED_FLOPS:
+        return a.T @ a
+    half = blas.dsyrk(1.0, a.T)
+    return half + np.triu(half, 1).T
 
 
 def stack_product(a: Array, b: Array) -> Array:

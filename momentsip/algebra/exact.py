@@ -25,6 +25,7 @@ MAX_PRODUCTS = 5e7  # about a minute of Python arithmetic
 MAX_TERMS = 6e5  # a relaxation has at least this many moments, which no machine factors
 MAX_DEGREE = 50_000
 MAX_DENSE_DEGREE = 3000  # with every lower power present, a change of basis then takes seconds
+_UNIT, _ZERO = fmpq(1), fmpq(0)
 FEW_FACTORS = 8  # higher powers of one variable are left to FLINT
 
 
@@ -55,45 +56,60 @@ def powers(monomial: Monomial) -> list[tuple[int, int]]:
 class Poly:
     """A polynomial in variables numbered from zero. Treat it as immutable."""
 
-    __slots__ = ("terms",)
+    __slots__ = ("terms", "_degree", "_hash")
 
     def __init__(self, terms: Mapping[Monomial, Rational] | None = None) -> None:
         self.terms = {m: c for m, c in terms.items() if c} if terms else {}
 
     @staticmethod
+    def _of(terms: dict[Monomial, Rational]) -> Poly:
+        """With these very terms, of which none is zero."""
+        out = object.__new__(Poly)
+        out.terms = terms
+        return out
+
+    @staticmethod
     def constant(value: Any) -> Poly:
-        return Poly({(): rational(value)})
+        return Poly._of({(): rational(value)} if value else {})
 
     @staticmethod
     def variable(number: int) -> Poly:
-        return Poly({(number,): fmpq(1)})
+        return Poly._of({(number,): _UNIT})
 
     @staticmethod
     def sum(parts: Iterable[Poly]) -> Poly:
         total: dict[Monomial, Rational] = {}
         for part in parts:
+            if total.keys().isdisjoint(part.terms):
+                total.update(part.terms)
+                continue
             for m, c in part.terms.items():
-                total[m] = total[m] + c if m in total else c
-        return Poly(total)
+                if m not in total or (c := total[m] + c):
+                    total[m] = c
+                else:
+                    del total[m]
+        return Poly._of(total)
 
     @property
     def degree(self) -> int:
-        return max(map(len, self.terms), default=0)
+        if (known := getattr(self, "_degree", None)) is None:
+            known = self._degree = max(map(len, self.terms), default=0)
+        return known
 
     @property
     def variables(self) -> set[int]:
-        return {v for m in self.terms for v in m}
+        return set().union(*self.terms)
 
     def coefficient(self, *monomial: int) -> Rational:
-        return self.terms.get(monomial, fmpq(0))
+        return self.terms.get(monomial, _ZERO)
 
     def norm(self) -> Rational:
         """The largest coefficient's magnitude."""
-        return max(map(abs, self.terms.values()), default=fmpq(0))
+        return max(map(abs, self.terms.values()), default=_ZERO)
 
     def majorant(self) -> Poly:
         """The polynomial with the coefficients' magnitudes."""
-        return Poly({m: abs(c) for m, c in self.terms.items()})
+        return Poly._of({m: abs(c) for m, c in self.terms.items()})
 
     def above(self, noise: Poly) -> Poly:
         """Without the terms that are no larger than those of `noise`."""
@@ -103,10 +119,12 @@ class Poly:
         return bool(self.terms)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Poly) and self.terms == other.terms
+        return self is other or (isinstance(other, Poly) and self.terms == other.terms)
 
     def __hash__(self) -> int:
-        return hash(frozenset(self.terms))
+        if (known := getattr(self, "_hash", None)) is None:
+            known = self._hash = hash(frozenset(self.terms))
+        return known
 
     def __repr__(self) -> str:
         return f"Poly({self.terms})"
@@ -115,7 +133,7 @@ class Poly:
         return Poly.sum([self, other if isinstance(other, Poly) else Poly.constant(other)])
 
     def __neg__(self) -> Poly:
-        return self * -1
+        return Poly._of({m: -c for m, c in self.terms.items()})
 
     def __sub__(self, other: Any) -> Poly:
         return self + -other
@@ -123,17 +141,16 @@ class Poly:
     def __mul__(self, other: Any) -> Poly:
         if not isinstance(other, Poly):
             factor = rational(other)
-            return Poly({m: c * factor for m, c in self.terms.items()})
+            return Poly._of({m: c * factor for m, c in self.terms.items()} if factor else {})
         if len(self.terms) * len(other.terms) > MAX_PRODUCTS:
             raise ProblemTooLargeError(
                 f"A product of polynomials with {len(self.terms)} and {len(other.terms)} terms is "
                 "too large. Name its factors with new variables and equalities."
             )
-        if len(self.terms) == len(other.terms) == 1:  # most products in an expanded polynomial
-            ((a, p),), ((b, q),) = self.terms.items(), other.terms.items()
-            product = Poly()
-            product.terms[tuple(sorted(a + b))] = p * q
-            return product
+        if len(self.terms) == 1 or len(other.terms) == 1:  # most products, and nothing cancels
+            one, many = (self, other) if len(self.terms) == 1 else (other, self)
+            ((a, p),) = one.terms.items()
+            return Poly._of({tuple(sorted(a + b)): p * q for b, q in many.terms.items()})
         total: dict[Monomial, Rational] = {}
         for a, p in self.terms.items():
             for b, q in other.terms.items():
@@ -148,15 +165,15 @@ class Poly:
         return min(dense, math.comb(count + exponent - 1, exponent))
 
     def __pow__(self, exponent: int) -> Poly:
+        if len(self.terms) == 1 and self.degree * exponent <= MAX_DEGREE:
+            ((m, c),) = self.terms.items()
+            return Poly._of({tuple(sorted(m * exponent)): c**exponent})
         n, degree = len(self.variables), self.degree * exponent
         if degree > MAX_DEGREE or (exponent > 1 and self._power_terms(exponent) > MAX_TERMS):
             raise ProblemTooLargeError(
                 f"A power of degree {degree} in {n} variables is too large. Name its base with a "
                 "new variable and an equality, or lower the exponent."
             )
-        if len(self.terms) == 1:
-            ((m, c),) = self.terms.items()
-            return Poly({tuple(sorted(m * exponent)): c**exponent})
         if n == 1 and exponent > FEW_FACTORS:
             check_dense_degree(degree)
             return from_univariate(univariate(self) ** exponent, min(self.variables))
@@ -183,14 +200,20 @@ class Poly:
 
     def collect(self, chosen: Callable[[int], bool]) -> dict[Monomial, Poly]:
         """Group the terms by their monomial in the chosen variables."""
+        picked = set(filter(chosen, self.variables))
         groups: dict[Monomial, dict[Monomial, Rational]] = {}
         for m, c in self.terms.items():
-            key = tuple(v for v in m if chosen(v))
-            groups.setdefault(key, {})[tuple(v for v in m if not chosen(v)) if key else m] = c
-        return {key: Poly(terms) for key, terms in groups.items()}
+            if picked.isdisjoint(m):
+                groups.setdefault((), {})[m] = c
+            else:
+                key = tuple([v for v in m if v in picked])
+                groups.setdefault(key, {})[tuple([v for v in m if v not in picked])] = c
+        return {key: Poly._of(terms) for key, terms in groups.items()}
 
     def substitute(self, values: Mapping[int, Poly]) -> Poly:
         """Replace variables by polynomials, all at once."""
+        if values.keys().isdisjoint(self.variables):
+            return self
         known: dict[int, list[Poly]] = {}
 
         def power(v: int, k: int) -> Poly:
@@ -200,7 +223,7 @@ class Poly:
             return ladder[k - 1]
 
         def image(m: Monomial, c: Rational) -> Poly:
-            part = Poly({tuple(v for v in m if v not in values): c})
+            part = Poly._of({tuple(v for v in m if v not in values): c})
             for v, k in powers(m):
                 if v in values:
                     part = part * power(v, k)

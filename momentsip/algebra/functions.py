@@ -6,7 +6,7 @@ No code is generated, so no user text is ever executed.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -35,6 +35,7 @@ def _lambert(t: Array, branch: Any = 0) -> Array:
     return np.where(w.imag == 0, w.real, np.nan)
 
 
+_WAVES = (sp.cos, sp.sin)
 _SAME_NAME = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "floor")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
 _SPECIAL = ("erf", "erfc", "erfi", "erfinv", "gamma", "loggamma", "beta")
@@ -94,6 +95,13 @@ def _constant(e: sp.Expr) -> Any:
     return np.float64(np.nan if z.imag else z.real)
 
 
+@lru_cache(maxsize=4096)
+def _multiple(e: sp.Expr) -> tuple[float, sp.Expr] | None:
+    """As a constant times a symbol, if it is that."""
+    constant, rest = e.as_independent(*e.free_symbols, as_Add=False)
+    return (_constant(constant), rest) if rest.is_Symbol else None
+
+
 def _one_by_one(e: sp.Expr, values: Mapping[sp.Symbol, Array], count: int, check: Check) -> Array:
     """The slow path, for functions that only SymPy knows."""
     out = np.empty(count)
@@ -124,22 +132,33 @@ def evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check = lambd
 
     `check` is called between steps that take time, and may raise.
     """
-    out = _evaluate(e, values, check)
-    bad = ~np.isfinite(out)
-    if bad.any() and values and e.has(sp.exp, sp.cosh, sp.sinh):
-        # A part may overflow although the whole does not; long doubles reach further.
-        with contextlib.suppress(TypeError):
-            out[bad] = _evaluate(
-                e, {s: v[bad].astype(np.longdouble) for s, v in values.items()}, check
-            )
+    return evaluate_all([e], values, check)[0]
+
+
+def evaluate_all(
+    expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Array], check: Check = lambda: None
+) -> Array:
+    """The same for several, with one row each."""
+    out = _evaluate(expressions, values, check)
+    for k in np.flatnonzero(~np.isfinite(out).all(axis=1)).tolist() if values else ():
+        e, bad = expressions[k], ~np.isfinite(out[k])
+        if e.has(sp.exp, sp.cosh, sp.sinh):
+            # A part may overflow although the whole does not; long doubles reach further.
+            with contextlib.suppress(TypeError):
+                own = {s: v[bad].astype(np.longdouble) for s, v in values.items()}
+                out[k, bad] = _evaluate([e], own, check)[0]
     return out
 
 
-def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check) -> Array:
+def _evaluate(
+    expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Array], check: Check
+) -> Array:
     count = len(next(iter(values.values()), [0]))
     known: dict[sp.Basic, Any] = dict(values)
 
     def compute(e: sp.Expr) -> Any:
+        if e.func in _WAVES and (own := _multiple(e.args[0])):
+            return _NUMERIC[e.func](own[0] * walk(own[1]))
         if e is sp.true or e is sp.false:
             return np.full(count, bool(e))
         if hasattr(e, "numeric"):  # a callable that the user wrapped
@@ -160,5 +179,8 @@ def _evaluate(e: sp.Expr, values: Mapping[sp.Symbol, Array], check: Check) -> Ar
             known[e] = compute(e)
         return known[e]
 
+    out = np.empty((len(expressions), count))
     with np.errstate(all="ignore"):
-        return np.broadcast_to(walk(e), count).astype(float) if count else np.zeros(0)
+        for row, e in zip(out, expressions) if count else ():
+            row[:] = walk(e)
+    return out

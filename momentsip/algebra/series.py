@@ -26,6 +26,7 @@ from momentsip.algebra.exact import (
 from momentsip.errors import ModelError
 
 DENSE_ENTRIES = 20_000  # below this, SciPy's sparse overhead outweighs its savings
+TENSOR_FILL = 6  # a full table of coefficients may have so many times the terms
 CHUNK_ENTRIES = 2_000_000  # bounds the temporaries of one evaluation
 
 
@@ -212,6 +213,28 @@ class Series:
         found = bases.tables(points, highest, self.chebyshev, derivatives)
         return [table.reshape(size).take(at, axis=1) for table in found]
 
+    @cached_property
+    def _tensor(self) -> Array | None:
+        """In one or two variables, the coefficients by degrees: (D, k) or (D, D k)."""
+        size = int(self.degrees.max(initial=0)) + 1
+        if not 0 < self.n <= 2 or size**self.n > max(TENSOR_FILL * len(self.slots), TENSOR_FILL**2):
+            return None
+        if sparse.issparse(self.coefficients) or not self.count:
+            return None
+        out = np.zeros((size**self.n, self.count))
+        at = (self.degrees * size ** (self.n - 1 - self.slots)).sum(axis=1)
+        np.add.at(out, at, self.coefficients)
+        return out.reshape(size, -1)
+
+    def _contracted(self, tensor: Array, points: Array, derivatives: int) -> Array:
+        """Shape (N, K, k), for the K = (derivatives + 1)**n orders of differentiation."""
+        size, count = len(tensor), len(points)
+        tables = np.stack(bases.tables(points.T, size - 1, self.chebyshev, derivatives), axis=2)
+        out = mm(tables[0].reshape(-1, size), tensor)
+        if self.n == 2:
+            out = tables[1][:, None] @ out.reshape(count, derivatives + 1, size, self.count)
+        return out.reshape(count, (derivatives + 1) ** self.n, self.count)
+
     def terms_at(self, points: Array) -> Array:
         """The terms at points (N, n): shape (N, T)."""
         return self.factors(points)[0].prod(axis=1)
@@ -221,6 +244,8 @@ class Series:
         step = max(1, CHUNK_ENTRIES // max(1, self.slots.size, self.n * self.degree))
         if len(points) > step:
             return np.vstack([self(points[i : i + step]) for i in range(0, len(points), step)])
+        if self._tensor is not None:
+            return self._contracted(self._tensor, points, 0)[:, 0]
         return mm(self.terms_at(points), self.coefficients)
 
     def sizes_at(self, points: Array) -> Array:
@@ -235,9 +260,18 @@ class Jet:
     """
 
     def __init__(self, series: Series, points: Array, derivatives: int = 2) -> None:
-        self.series = series
-        self._factors = series.factors(points, derivatives)
-        self.values = mm(self._factors[0].prod(axis=1), series.coefficients)
+        self.series, self._points, self._derivatives = series, points, derivatives
+        self._all: Array | None = None
+        if series._tensor is not None:
+            self._all = series._contracted(series._tensor, points, derivatives)
+            self._first = [1] if series.n == 1 else [derivatives + 1, 1]  # places in that
+            self.values = self._all[:, 0]
+        else:
+            self.values = mm(self._factors[0].prod(axis=1), series.coefficients)
+
+    @cached_property
+    def _factors(self) -> list[Array]:
+        return self.series.factors(self._points, self._derivatives)
 
     def _product(self, *differentiated: int) -> Array:
         """The terms (N, T), differentiated once in each listed slot."""
@@ -267,6 +301,8 @@ class Jet:
     def jacobian(self) -> Array:
         """Shape (N, k, n)."""
         series = self.series
+        if self._all is not None:
+            return self._all[:, self._first].swapaxes(1, 2)
         if len(series.triplets[0]) > 4 * series.n * len(series.slots):  # many full columns
             slopes = [self._product(s) for s in range(series.slots.shape[1])]
             own = (
@@ -277,6 +313,8 @@ class Jet:
 
     def hessian(self, weights: Array) -> Array:
         """Shape (N, n, n), of the columns combined with weights (N, k)."""
+        if self._all is not None:
+            return (self._all @ weights[..., None])[:, np.add.outer(self._first, self._first), 0]
         half = _scatter(*self._hessian_entries(weights), self.series.n, self.series.n)
         return half + half.swapaxes(1, 2)
 

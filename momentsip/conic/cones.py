@@ -178,6 +178,15 @@ class Trigonometric:
         out[:size] += sums
         return out
 
+    def times(self, v: Array, on_grid: Array, workers: int) -> Array:
+        """M lift(v), from `on_grid(M)`: the product is a weighted sum over the grid's angles."""
+        masses = (scipy.fft.dct(v, 3, self.grid) / (2 * self.grid)).astype(on_grid.dtype)
+        transform = scipy.fft.dst if self.sine else scipy.fft.dct
+        out = transform(on_grid * masses, 2, overwrite_x=True, workers=workers)[:, : self.size]
+        if not self.sine:
+            out[:, 0] *= np.sqrt(0.5)
+        return out
+
     def on_grid(self, rows: Array, workers: int) -> Array:
         """For each row c, sqrt(2) times the sum of c_i f_i(a) on the grid of angles a."""
         padded = np.zeros((len(rows), self.grid), rows.dtype)

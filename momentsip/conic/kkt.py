@@ -13,12 +13,14 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy import sparse
 from scipy.linalg import blas, lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from momentsip.algebra.dense import Array, Matrix, as_dense, dot, mm, nonzero_or_one
 
 SPARSE_SIZE = 400  # fewer unknowns are always factored densely
 SPARSE_FILL = 0.12  # SuperLU is about this much slower per entry than dense Cholesky
+BAND_FILL = 3  # a band with up to so many times the nonzero entries beats SuperLU
 STRIP = 256  # columns copied at once, so that the unused triangle is never touched
 SHORT_ROW = 40  # longer equalities would fill a sparse H through E'E
 SHIFTS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11, 1e-9, 1e-6)  # relative to the diagonal
@@ -182,8 +184,37 @@ def _fill_reducing_order(pattern: Matrix) -> Array:
     return places
 
 
+class _Band:
+    """A pattern that Cuthill and McKee's order makes a narrow band, with its Cholesky factor."""
+
+    def __init__(self, pattern: Matrix) -> None:
+        self._order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+        self._places, self.size = np.argsort(self._order), len(self._order)
+        first = np.minimum.reduceat(self._places[pattern.indices], pattern.indptr[:-1])
+        self.width = 1 + int((self._places - first).max())
+
+    def index(self, rows: Array, columns: Array) -> None:
+        """The upper triangle goes to one spare slot."""
+        rows, columns, spare = self._places[rows], self._places[columns], self.size * self.width
+        self._slots = np.where(rows >= columns, columns * (self.width - 1) + rows, spare)
+
+    def factor(self, values: Array) -> None:
+        entries = self.size * self.width
+        for shift in SHIFTS[1:]:
+            band = np.bincount(self._slots, values, entries)[:entries].reshape(self.size, -1).T
+            band[0] += shift * np.where(band[0] > 0, band[0], band[0].max() or 1.0)
+            self._root, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+            if not info and np.isfinite(self._root[0]).all():
+                return
+        raise LinAlgError("the Schur complement is not positive definite")
+
+    def solve(self, p: Array) -> Array:
+        return lapack.dpbtrs(self._root, p[self._order], lower=1)[0][self._places]
+
+
 class SparseNormal(Normal):
-    """For many small cliques: one sparse LU of the whole quasi-definite system.
+    """For many small cliques: a band's Cholesky factor, or else one sparse LU of the whole
+    quasi-definite system.
 
     The pattern is the same in every iteration, so it is ordered and indexed only once.
     """
@@ -197,6 +228,7 @@ class SparseNormal(Normal):
         self._squares = self.E.multiply(self.E).tocsr()
         self._short = np.diff(self.E.indptr) <= SHORT_ROW
         self._pattern: tuple[Array, Array] | None = None
+        self._band: _Band | None = None
 
     def clear(self) -> None:
         self._parts: list[tuple[Array, Array, Array]] = []
@@ -220,6 +252,11 @@ class SparseNormal(Normal):
         size = self.n + self.p
         ones = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
         ones.data[:] = 1.0
+        self._pattern, band = (rows, columns), None if self.p else _Band(ones)
+        self._band = band if band and band.size * band.width <= BAND_FILL * ones.nnz else None
+        if self._band:
+            self._band.index(rows, columns)
+            return
         self._places = _fill_reducing_order(ones)
         self._order = np.argsort(self._places)
         flat = self._places[columns] * size + self._places[rows]
@@ -227,7 +264,6 @@ class SparseNormal(Normal):
         self._columns, self._rows = (a.astype(np.int32) for a in np.divmod(entries, size))
         self._starts = np.searchsorted(self._columns, np.arange(size + 1)).astype(np.int32)
         self._diagonal = np.flatnonzero(self._rows == self._columns)[self._places]
-        self._pattern = rows, columns
 
     def _add_equalities(self) -> None:
         diagonal = sum(np.bincount(i[i == j], v[i == j], self.n) for i, j, v in self._parts)
@@ -248,6 +284,9 @@ class SparseNormal(Normal):
         self._parts = []
         if self._pattern is None or not all(map(np.array_equal, self._pattern, (rows, columns))):
             self._index(rows, columns)
+        if self._band:
+            self._band.factor(values)
+            return
         data: Array = np.bincount(self._slots, values)
         diagonal = data[self._diagonal[: self.n]]
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, diagonal.mean() or 1.0))
@@ -259,6 +298,8 @@ class SparseNormal(Normal):
         self._lu = _lu(system, "NATURAL", PIVOT_THRESHOLD if self.p else 0.0)
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
+        if self._band:
+            return self._band.solve(p), q
         right = np.concatenate([p + self.E.T @ (self._rho * q), q]) if self.p else p
         out = self._scale * self._lu.solve((self._scale * right)[self._order])[self._places]
         return out[: self.n], -out[self.n :]

@@ -15,8 +15,12 @@ from scipy.linalg import blas, lapack
 
 from momentsip.algebra import dense
 from momentsip.algebra.dense import Array, stack_product, symmetrize
-from momentsip.conic.cones import Cone, MatrixCone, Nonnegative, SecondOrder
+from momentsip.conic.cones import Cone, MatrixCone, Nonnegative, SecondOrder, Trigonometric
 from momentsip.conic.steps import longest_step
+from momentsip.threads import THREADS
+
+SINGLE_SIZE = 100  # below this, converting costs what single precision saves
+TRANSFORM_SIZE = 500  # and below this, a product is as quick as two transforms
 
 
 class Pair(Protocol):
@@ -134,6 +138,12 @@ class SecondOrderPair(_VectorPair):
         w = self._w
         return self._ratio[:, None] * (2 * w[:, None] * w[..., None] - _reflect(np.eye(w.shape[1])))
 
+    def weigh_columns(self, columns: Array) -> Array:
+        """W times a stack (count, size, k)."""
+        out = 2 * self._w[..., None] * (self._w[:, None] @ columns) + columns
+        out[:, 0] -= 2 * columns[:, 0]
+        return out * self._ratio[..., None]
+
     def weigh(self, change: Array) -> Array:
         v = change.reshape(self._shape)
         return (self._ratio * (2 * _inner(self._w, v) * self._w - _reflect(v))).ravel()
@@ -156,9 +166,12 @@ class SecondOrderPair(_VectorPair):
 
 
 class MatrixPair(_PlainPair):
-    def __init__(self, cone: MatrixCone, primal: Array, dual: Array) -> None:
+    """A `rough` pair forms its large products in single precision."""
+
+    def __init__(self, cone: MatrixCone, primal: Array, dual: Array, rough: bool = False) -> None:
+        self._kind = np.float32 if rough and cone.size >= SINGLE_SIZE else np.float64
         self.primal, self.dual, self.degree = primal, dual, cone.count * cone.size
-        self.lift, self.lower = cone.lift, cone.lower
+        self.lower, self._lift = cone.lower, cone.lift
         dual_root = dense.cholesky(dual)
         inverse_root = dense.invert_lower(dense.cholesky(primal))
         self._whiteners: tuple[Any, Any] = None, None
@@ -172,6 +185,9 @@ class MatrixPair(_PlainPair):
         # X = L L' and inv(S) = K' K; only the rank-one Schur complement wants L and K.
         self.roots: Any = (dual_root[0], inverse_root[0]) if hasattr(cone, "basis") else None
 
+    def lift(self, v: Array) -> Array:
+        return self._lift(v)
+
     def use_dual_metric(self) -> None:
         """Make W the inverse Hessian of the barrier at the dual point."""
         self.inverse = self.dual
@@ -183,31 +199,63 @@ class MatrixPair(_PlainPair):
         roots = zip(self.roots, (1, 0))
         return [trmm(1.0, r, basis.T, lower=1, trans_a=k) for r, k in roots if r is not None]
 
+    def _times(self, a: Array, b: Array) -> Array:
+        return stack_product(a.astype(self._kind, copy=False), b.astype(self._kind, copy=False))
+
+    def _over_primal(self, change: Array) -> Array:
+        return self._times(change, self.inverse)
+
+    def _symmetric(self, a: Array, b: Array) -> Array:
+        return symmetrize(self._times(a, b)).astype(float, copy=False)
+
     def weigh(self, change: Array) -> Array:
-        return symmetrize(stack_product(self.dual, stack_product(change, self.inverse)))
+        return self._symmetric(self.dual, self._over_primal(change))
 
     def predict(self, ds: Array) -> tuple[Array, Array]:
-        shared = stack_product(ds, self.inverse)
-        dx = symmetrize(stack_product(self.dual, shared))
+        shared = self._over_primal(ds)
+        dx = self._symmetric(self.dual, shared)
         dx += self.dual
         dx *= -1
-        return dx, symmetrize(stack_product(dx, shared))
+        return dx, self._symmetric(dx, shared)
 
     def second_order(self, ds: Array, dx: Array) -> Array:
-        return symmetrize(stack_product(dx, stack_product(ds, self.inverse)))
+        return self._symmetric(dx, self._over_primal(ds))
 
     def limit(self, ds: Array, dx: Array, step: float) -> float:
         step = longest_step(self.dual, dx, step, self._whiteners[1])
         return longest_step(self.primal, ds, step, self._whiteners[0]) if step else 0.0
 
 
-def make_pair(cone: Cone, primal: Array, dual: Array) -> Pair:
+class TrigonometricPair(MatrixPair):
+    """A primal change is Toeplitz plus Hankel, so one transform multiplies by it."""
+
+    def __init__(self, cone: Trigonometric, primal: Array, dual: Array, rough: bool) -> None:
+        super().__init__(cone, primal, dual, rough)
+        self._cone = cone
+        self._last: tuple[Array, Array] | None = None
+
+    def lift(self, v: Array) -> Array:
+        self._last = v.copy(), self._cone.lift(v)
+        return self._last[1]
+
+    def _over_primal(self, change: Array) -> Array:
+        """A change is known by its moments if it has just been lifted."""
+        cone, workers, last, self._last = self._cone, THREADS.count, self._last, None
+        if last is None or last[1] is not change:
+            return super()._over_primal(change)
+        on_grid = cone.on_grid(self.inverse[0].astype(self._kind, copy=False), workers)
+        return cone.times(last[0], on_grid, workers).T[None]
+
+
+def make_pair(cone: Cone, primal: Array, dual: Array, rough: bool = False) -> Pair:
     """Factor two points, both in the cone's own form."""
     if isinstance(cone, Nonnegative):
         return NonnegativePair(primal, dual)
     if isinstance(cone, SecondOrder):
         return SecondOrderPair(cone, primal, dual)
-    return MatrixPair(cone, primal, dual)  # type: ignore[return-value]
+    if isinstance(cone, Trigonometric) and cone.size >= TRANSFORM_SIZE:
+        return TrigonometricPair(cone, primal, dual, rough)  # type: ignore[return-value]
+    return MatrixPair(cone, primal, dual, rough)  # type: ignore[return-value]
 
 
 def barrier_pair(cone: Cone, primal: Array) -> Pair:

@@ -34,6 +34,7 @@ from momentsip.conic.program import ConicProgram, ConicSolution
 from momentsip.conic.scaled import first_frame, pair_in_frame
 from momentsip.conic.schur import Plan, make_plan
 from momentsip.conic.termination import Monitor, Point, Residuals
+from momentsip.threads import THREADS
 
 MAX_ITERATIONS = 100
 REFINEMENTS = 3
@@ -326,6 +327,7 @@ def solve_primal_dual(program: ConicProgram, tol: float, budget: Budget) -> Coni
             if monitor.done(*solver.point()):
                 break
             budget.check()
+            THREADS.pace(program.dense_flops)
             try:
                 solver.advance(work <= (DEAR_WORK if monitor.error > INACCURATE else CHEAP_WORK))
             except LinAlgError:

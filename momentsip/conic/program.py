@@ -37,6 +37,13 @@ class ConicProgram:
         ends = np.cumsum([0, *(cone.dim for cone in self.cones)]).tolist()
         return [slice(a, b) for a, b in zip(ends, ends[1:])]
 
+    @cached_property
+    def dense_flops(self) -> float:
+        """Roughly, of the largest dense factorizations and products in one iteration."""
+        sizes = [c.size for c in self.cones if isinstance(c, MatrixCone)]
+        largest = max(sizes, default=0)
+        return min(len(self.cost), largest**2) ** 3 / 3 + 30.0 * largest**3
+
     def lower(self, duals: list[Array]) -> Array:
         """The vector x for the cones' dual points."""
         parts = (c.lower(d) if isinstance(c, MatrixCone) else d for c, d in zip(self.cones, duals))

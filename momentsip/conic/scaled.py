@@ -119,7 +119,7 @@ def first_frame(cone: Cone, always: bool = False) -> Array | None:
 def pair_in_frame(cone: Cone, frame: Array | None, primal: Array, dual: Array, rough: bool) -> Pair:
     """Factor two points that are given in a frame or, without one, in the cone's own form."""
     if frame is None or not isinstance(cone, MatrixCone):
-        return make_pair(cone, primal, dual)
+        return make_pair(cone, primal, dual, rough)
     if isinstance(cone, Interpolant):
         return ScaledInterpolant(cone, frame, primal, dual, rough)
     return ScaledStack(cone, frame, primal, dual)

@@ -13,7 +13,8 @@ import scipy.fft
 from scipy import sparse
 from scipy.linalg import blas
 
-from momentsip.algebra.dense import Array, Matrix, blas_threads, mm, stack_product
+from momentsip.algebra.dense import Array, Matrix, gramian, mm, stack_product
+from momentsip.algebra.series import compact
 from momentsip.conic.cones import (
     Cone,
     Interpolant,
@@ -23,12 +24,13 @@ from momentsip.conic.cones import (
     Trigonometric,
 )
 from momentsip.conic.kkt import Normal
+from momentsip.threads import THREADS
 
 DENSE_MAP_ENTRIES = 40_000  # a block's map is kept dense up to this many entries
 CHUNK_ENTRIES = 100_000  # partial products stay in the second-level cache
 BATCH_ENTRIES = 40_000  # the same for small blocks, which need several temporaries
 ONE_AT_A_TIME = 100
-THREADED_TRANSFORMS = 1500  # smaller ones lose more to BLAS's waiting threads than they gain
+THREADED_TRANSFORMS = 700  # smaller ones lose more to BLAS's waiting threads than they gain
 PANEL = 96  # columns of a rank-one share that are formed at once, for the same reason
 
 
@@ -37,21 +39,24 @@ class VectorPlan:
 
     def __init__(self, cone: Nonnegative | SecondOrder, rows: Matrix) -> None:
         self.columns = np.unique(rows.indices)
-        self.is_dense = rows.shape[0] * len(self.columns) <= max(10_000, 4 * rows.nnz)
-        self.rows = rows[:, self.columns].toarray() if self.is_dense else rows
         self.size = cone.size if isinstance(cone, SecondOrder) else 1
+        self.is_dense = rows.shape[0] * len(self.columns) <= max(10_000, 4 * self.size * rows.nnz)
+        self.rows = rows[:, self.columns].toarray() if self.is_dense else rows
+        self.transposed = compact(rows[:, self.columns].T) if self.size > 1 else None
         widths = np.diff(rows.indptr).reshape(-1, self.size).sum(axis=1)
         self.entries = min(len(self.columns) ** 2, int(np.square(widths, dtype=float).sum()))
 
     def add(self, pair: Any, normal: Normal, r: Array) -> Array:
-        blocks = pair.blocks() if self.size > 1 else pair.ratio[:, None, None]
-        count = len(blocks)
+        count = self.rows.shape[0] // self.size
         if self.is_dense:
-            stacked = self.rows.reshape(count, self.size, -1)
-            weighted = blocks @ stacked if self.size > 1 else blocks * stacked
-            share = mm(self.rows.T, weighted.reshape(self.rows.shape))
+            if self.size > 1:
+                weighted = pair.weigh_columns(self.rows.reshape(count, self.size, -1))
+                share = mm(self.transposed, weighted.reshape(self.rows.shape))
+            else:
+                share = gramian(self.rows * np.sqrt(pair.ratio)[:, None])
             normal.add_patches(self.columns[None], share[None])
         else:
+            blocks = pair.blocks() if self.size > 1 else pair.ratio[:, None, None]
             weights = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
             normal.add_sparse(self.rows.T @ (weights @ self.rows))
         return pair.weigh(r)
@@ -83,21 +88,30 @@ class _LargeBlock:
             if start >= first + len(counts) // 30:
                 first, rest = start, by_column[start:]
             self.chunks.append((start, stop, thin, first, rest))
+        self._single: dict[int, Matrix] = {}
 
     def add(self, dual: Array, inverse: Array, normal: Normal) -> None:
-        size = len(dual)
-        work = np.empty((2, self.chunks[0][1] * size**2))  # fresh arrays would each fault in pages
+        size, kind = len(dual), np.float32 if normal.rough else np.float64
+        dual, inverse = dual.astype(kind, copy=False), inverse.astype(kind, copy=False)
+        gemm = blas.get_blas_funcs("gemm", (dual,))
+        work = np.empty((2, self.chunks[0][1] * size**2), kind)  # fresh ones would fault in pages
         for start, stop, thin, first, rest in self.chunks:
+            if normal.rough:
+                if first not in self._single:
+                    self._single[first] = rest.astype(kind)
+                rest = self._single[first]
             if isinstance(thin, tuple):
                 i, j, values = thin
-                left, right = (dual[i] * values).swapaxes(1, 2), inverse[j]
+                left, right = (dual[i] * values.astype(kind)).swapaxes(1, 2), inverse[j]
             else:
-                left = mm(thin.toarray().reshape(-1, size), dual).reshape(-1, size, size)
+                left = mm(thin.astype(kind).toarray().reshape(-1, size), dual).reshape(
+                    -1, size, size
+                )
                 left, right = left.swapaxes(1, 2), np.broadcast_to(inverse, left.shape)
             if size >= ONE_AT_A_TIME:  # transposing the products would cost more than the calls
-                panel = np.empty((stop - start, rest.shape[0]))
+                panel = np.empty((stop - start, rest.shape[0]), kind)
                 for k, (a, b) in enumerate(zip(left, right)):
-                    panel[k] = rest @ blas.dgemm(1.0, b.T, a, trans_b=1).T.ravel()
+                    panel[k] = rest @ gemm(1.0, b.T, a, trans_b=1).T.ravel()
                 panel = panel.T
             else:
                 products, flipped = work[:, : len(left) * size**2]
@@ -211,7 +225,10 @@ class TrigonometricPlan(_GatherPlan):
     def __init__(self, cone: Trigonometric, rows: Matrix) -> None:
         super().__init__(rows)
         self.cone = cone
-        self.workers = blas_threads() if cone.size >= THREADED_TRANSFORMS else 1
+
+    @property
+    def workers(self) -> int:
+        return THREADS.count if self.cone.size >= THREADED_TRANSFORMS else 1
 
     def _to_moments(self, values: Array) -> Array:
         """Chebyshev coefficients along the last axis, divided by two."""

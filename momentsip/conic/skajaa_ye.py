@@ -29,6 +29,7 @@ from momentsip.conic.pairs import barrier_pair, is_interior
 from momentsip.conic.program import ConicProgram, ConicSolution
 from momentsip.conic.schur import make_plan
 from momentsip.conic.termination import Monitor, Point, Residuals
+from momentsip.threads import THREADS
 
 MAX_ITERATIONS = 200
 PREDICTIONS = (0.995, 0.98, 0.95, 0.9, 0.85, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.03, 0.0)
@@ -179,6 +180,7 @@ def solve_skajaa_ye(program: ConicProgram, tol: float, budget: Budget) -> ConicS
             if monitor.done(*solver.point()):
                 break
             budget.check()
+            THREADS.pace(program.dense_flops)
             # Each trial costs a factorization, so the search starts near the last success.
             if (found := solver.search(min(max(0, last - 2), 8))) is None:
                 break

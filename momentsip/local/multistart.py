@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.linalg
+from scipy.spatial.distance import cdist
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.roots import local_minima
@@ -138,10 +139,11 @@ class Multistart:
         points = self.with_vectors(slack, self.samples)
         points = points[np.argsort(slack(points)[:, 0])]
         where = points[:, : self.domain.n]
-        distance = np.abs(where[:, None] - where).max(axis=2, initial=0)
-        distance[np.triu_indices(len(points))] = np.inf
+        distance = cdist(where, where, "chebyshev")
+        lower = np.tri(len(points), k=-1, dtype=bool)
         # The best start is far from every lower sample, since it then has a basin of its own.
-        isolation = distance.min(axis=1, initial=np.inf) * np.linspace(1, 0.5, len(points))
+        isolation = np.where(lower, distance, np.inf).min(axis=1, initial=np.inf)
+        isolation *= np.linspace(1, 0.5, len(points))
         chosen = np.union1d(
             np.argsort(-isolation)[: count - count // 4], np.arange(len(points))[: count // 4]
         )

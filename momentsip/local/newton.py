@@ -122,7 +122,7 @@ def is_affordable(
 ) -> bool:
     """For these points and so many active finite rows, beside a relaxation of so many flops."""
     size = sip.count + rows + sum(p.size + len(p) for p in points)
-    fits = 4 * 8 * size**2 <= budget.memory_limit  # the Jacobian, its factor and two temporaries
+    fits = budget.fits(4 * 8 * size**2)  # the Jacobian, its factor and two temporaries
     return size <= MAX_UNKNOWNS or (fits and 2 * size**3 / 3 <= WORK_SHARE * flops)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,18 +39,27 @@ _UNREADABLE = (
 
 def brief(value: Any) -> str:
     """Text for a message, cut short."""
-    text = str(value)
+    text = str(value[: SHOWN_CHARACTERS // 3] if isinstance(value, tuple) else value)
     return text if len(text) <= SHOWN_CHARACTERS else text[: SHOWN_CHARACTERS - 3] + "..."
 
 
 def nodes(*expressions: sp.Basic) -> set[sp.Basic]:
     """Every distinct subexpression but the floats, which SymPy is slow to hash."""
+    return set().union(*map(_nodes, expressions)) if len(expressions) < 4 else _walk(expressions)
+
+
+@lru_cache(maxsize=64)  # each step of reading a model asks about the same large sums
+def _nodes(e: sp.Basic) -> set[sp.Basic]:
+    return _walk([e])
+
+
+def _walk(expressions: Iterable[sp.Basic]) -> set[sp.Basic]:
     seen, pending = set(), list(expressions)
     while pending:
         e = pending.pop()
         if not (e.is_Float or e in seen):
             seen.add(e)
-            pending.extend(e.args)
+            pending += e.args
     return seen
 
 

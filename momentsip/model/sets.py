@@ -107,10 +107,8 @@ class SemialgebraicSet(IndexSet):
 
     def __init__(self, variables: Any, constraints: Any = ()) -> None:
         symbols = read_symbols(variables, "The variables of a set")
-        relations = tuple(
-            read_relation(c, f"Constraint {i} of the set in {brief(symbols)}")
-            for i, c in enumerate(flatten(constraints), 1)
-        )
+        where, stated = f"of the set in {brief(symbols)}", enumerate(flatten(constraints), 1)
+        relations = tuple(read_relation(c, f"Constraint {i} {where}") for i, c in stated)
         self._set(variables=symbols, constraints=relations, _parts=())
 
     @property

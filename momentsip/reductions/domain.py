@@ -62,7 +62,7 @@ class Domain:
 
 
 def _normalized(polys: Iterable[Poly]) -> tuple[Poly, ...]:
-    return tuple(dict.fromkeys(p * (1 / p.norm()) for p in polys if p))
+    return tuple(dict.fromkeys(p.normalized() for p in polys if p))
 
 
 def _split_implied(bounds: Bounds, frame: Frame) -> tuple[list[Poly], set[int]]:
@@ -79,8 +79,20 @@ def _split_implied(bounds: Bounds, frame: Frame) -> tuple[list[Poly], set[int]]:
     return needed, relieved
 
 
+_LAST: list[tuple[tuple, Domain] | None] = [None]
+
+
 def make_domain(bounds: Bounds, frame: Frame, infinity: int | None = None) -> Domain:
-    """`frame` must take [-1, 1] to each finite range."""
+    """`frame` must take [-1, 1] to each finite range. Constraints often share their set."""
+    # Compared, not hashed: FLINT's rationals are slow to hash, and most of these are identical.
+    own = bounds.stated[:], bounds.spans[:], bounds.rest, {*bounds.covered}
+    key = own, frame.center, frame.radius, infinity
+    if (last := _LAST[0]) is None or last[0] != key:
+        last = _LAST[0] = key, _new_domain(bounds, frame, infinity)
+    return last[1]
+
+
+def _new_domain(bounds: Bounds, frame: Frame, infinity: int | None) -> Domain:
     n, one = len(bounds.spans), Poly.constant(1)
     inequalities, relieved = _split_implied(bounds, frame)
     equalities = [q for h in bounds.rest.equalities if (q := frame.pull(h))]

@@ -16,7 +16,7 @@ from scipy import special
 from momentsip.algebra import interpolation
 from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import Poly, rational, to_float
-from momentsip.algebra.functions import evaluate
+from momentsip.algebra.functions import evaluate_all
 from momentsip.algebra.nodes import standard_nodes
 from momentsip.algebra.parse import Parser, polynomial
 from momentsip.algebra.roots import Interval
@@ -72,7 +72,7 @@ def subdivide(
 
     `missed` are points, in the user's coordinates, at which earlier interpolants were wrong.
     """
-    functions = sorted({part.function for part in piece.parts} - {sp.S.One}, key=str)
+    functions = [*dict.fromkeys(part.function for part in piece.parts if part.function != 1)]
     n = piece.region.n
     if n > MAX_VARIABLES:
         raise ModelError(
@@ -84,7 +84,7 @@ def subdivide(
     def sampler(expressions: list[sp.Expr]) -> interpolation.Sampler:
         def sample(points: Array) -> Array:
             values = _index_values(chart, index, points)
-            return np.column_stack([evaluate(e, values, check) for e in expressions])
+            return evaluate_all(expressions, values, check).T
 
         return sample
 
@@ -150,6 +150,8 @@ class Sampler:
         self.factors = Series.from_exact(list(parts.values()), self.n, True)
         self.chart = Series.from_exact(piece.coordinates, self.n, False)
         self.frame = domain.frame
+        numbers = {f: k for k, f in enumerate(dict.fromkeys(part.function for part in parts))}
+        self.functions, self._function_of = [*numbers], [numbers[part.function] for part in parts]
         self.degree = max(p.degree + self._atom_degree(part.unknown) for part, p in parts.items())
 
     def _atom_degree(self, atom: int | sp.Expr) -> int:
@@ -164,13 +166,11 @@ class Sampler:
         """Per matrix entry, the rows (N, m + 1) at the points."""
         values = _index_values(self.chart, self.index, self.frame.outer(points))
         out: dict[tuple[int, int], Array] = defaultdict(
-            lambda: np.zeros((len(points), self.unknowns.count + 1))
+            lambda: np.zeros((len(points), self.unknowns.count + 1), order="F")
         )
-        functions = {
-            f: evaluate(f, values, self.check) for f in {part.function for part in self.parts}
-        }
-        for part, factor in zip(self.parts, self.factors(points).T):
-            column = factor * functions[part.function]
+        columns = evaluate_all(self.functions, values, self.check)[self._function_of]
+        columns *= self.factors(points).T
+        for part, column in zip(self.parts, columns):
             if isinstance(part.unknown, int):
                 out[part.cell][:, part.unknown] += column
             else:

@@ -84,7 +84,7 @@ class ConvexSet:
 
     def __init__(self, region: Region, frame: Frame, budget: Budget) -> None:
         self.budget = budget
-        self.region, self.frame, self.n, count = region, frame, region.n, len(region.inequalities)
+        self.frame, self.n, count = frame, region.n, len(region.inequalities)
         polys = [*map(frame.pull, (*region.inequalities, *region.equalities))]
         self._norms = np.array([to_float(p.norm()) or 1.0 for p in polys])
         polys = [p.normalized() for p in polys]
@@ -152,7 +152,7 @@ class ConvexSet:
         share = ((INSIDE - here[short]) / (there - here)[short]).max(initial=0)
         return u + share * (self._middle - u)
 
-    def certificate(self, multipliers: Array) -> Lagrangian:
+    def certificate(self, multipliers: Array, region: Region) -> Lagrangian:
         """t + v.(L u + l) >= 0 is the tangent at the point where L u + l = -v / |v|."""
         weights, points, at = np.zeros(len(self._norms)), {}, len(self._linear)
         weights[self._linear], free = multipliers[:at], self.equalities.shape[0]
@@ -164,7 +164,7 @@ class ConvexSet:
                 least_squares(rows[:, :-1], -v / length - rows[:, -1])
             )
             weights[number] = np.linalg.norm(v) / (2 * depth)
-        return Lagrangian(self.region, weights / self._norms, points)
+        return Lagrangian(region, weights / self._norms, points)
 
 
 def _coefficients(block: Block) -> Matrix:
@@ -181,12 +181,21 @@ def _coefficients(block: Block) -> Matrix:
     return gather @ sparse.csr_array(data.coefficients)
 
 
-def _by_simplex(p: ConicProgram, budget: Budget) -> ConicSolution:
-    rows = (sparse.hstack([a, b[:, None]], "csr") for a, b in ((p.G, p.h), (p.E, -p.f)))
-    if (found := solve_lp(p.cost, *rows, budget=budget)) is None:  # type: ignore[misc]
+def _by_simplex(p: ConicProgram, first: int, budget: Budget) -> ConicSolution:
+    """The sign of a variable from the `first` on is a bound, whose multiplier is not returned."""
+    starts = p.G.indptr[:-1].clip(0, p.G.nnz - 1)
+    is_sign = (np.diff(p.G.indptr) == 1) & (p.h == 0) & (p.G.data[starts] == 1)
+    is_sign &= p.G.indices[starts] >= first
+    bounds = np.full((len(p.cost), 2), np.nan)
+    bounds[p.G.indices[starts[is_sign]], 0] = 0.0
+    pairs = (p.G[~is_sign], p.h[~is_sign]), (p.E, -p.f)
+    inequalities, equalities = (sparse.hstack([a, b[:, None]], "csr") for a, b in pairs)
+    if (found := solve_lp(p.cost, inequalities, equalities, bounds, budget)) is None:
         return blank_solution(p, Verdict.FAILED)
-    duals = [found.multipliers[span] for span in p.spans]
-    return ConicSolution(Verdict.OPTIMAL, found.x, found.multipliers[len(p.h) :], duals, 0, 0.0)
+    weights, count = np.zeros(len(p.h)), inequalities.shape[0]
+    weights[~is_sign] = found.multipliers[:count]
+    duals = [weights[span] for span in p.spans]
+    return ConicSolution(Verdict.OPTIMAL, found.x, found.multipliers[count:], duals, 0, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,7 +246,7 @@ class Counterpart:
     def solve(self, budget: Budget) -> ConicSolution:
         program = self._program()
         if self.is_linear:
-            return _by_simplex(program, budget)
+            return _by_simplex(program, self.sip.count, budget)
         own = replace(program, cones=tuple(c for c in program.cones if c.dim))
         found = solve_conic(own, "native", TOLERANCE, budget)
         duals = iter(found.duals)
@@ -245,7 +254,7 @@ class Counterpart:
 
     def certificates(self, solution: ConicSolution) -> list[Lagrangian]:
         own = zip(self.sip.blocks, self.sets, self._starts, self._starts[1:])
-        return [s.certificate(solution.z[a:b] / block.scale) for block, s, a, b in own if s]
+        return [s.certificate(solution.z[a:b] / k.scale, k.piece.region) for k, s, a, b in own if s]
 
     def worst_points(self, solution: ConicSolution) -> list[tuple[Array, Array]]:
         """Per block, the points that carry weight, and their weights."""

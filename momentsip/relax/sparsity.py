@@ -25,24 +25,26 @@ from momentsip.algebra.series import Series
 
 def chordal_cliques(nodes: int, edges: Iterable[tuple[int, int]]) -> list[Array]:
     """Maximal cliques of a chordal extension, ordered with the running intersection property."""
-    import networkx as nx  # loaded late: small problems never need it
-
-    graph = nx.Graph(list(edges))
+    graph: dict[int, set[int]] = defaultdict(set)
+    for u, v in edges:
+        graph[u].add(v)
+        graph[v].add(u)
     isolated = [np.array([v]) for v in range(nodes) if v not in graph]
-    # Minimum-degree elimination. NetworkX's own ends with a step that is quadratic in the nodes.
-    heap = sorted((degree, v) for v, degree in graph.degree)
+    heap = sorted((len(own), v) for v, own in graph.items())  # for minimum-degree elimination
     bags: list[set[int]] = []
     waiting: dict[int, list[int]] = defaultdict(list)  # the bags that hold each remaining node
     while heap:
         degree, v = heapq.heappop(heap)
         if v not in graph or degree != len(graph[v]):
             continue
-        neighbours = list(graph[v])
+        neighbours = graph.pop(v) - {v}
         bag = {v, *neighbours}
-        graph.remove_node(v)
+        for u in neighbours:
+            graph[u].remove(v)
         holder = next((b for b in reversed(waiting.pop(v, [])) if bag <= bags[b]), None)
         if holder is None:
-            graph.add_edges_from(combinations(neighbours, 2))
+            for u in neighbours:
+                graph[u] |= neighbours - {u}
             bags.append(bag)
         else:  # a larger clique stands in for this one, and takes its place in the order
             bags.append(bags[holder])

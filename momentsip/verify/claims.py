@@ -35,6 +35,12 @@ class IndexPoint(NamedTuple):
     vector: tuple[Rational, ...] = ()
     at_rest: bool = False
 
+    def __hash__(self) -> int:
+        """By numerators, since FLINT's rationals are slow to hash."""
+        return hash(
+            (id(self.constraint), *(int(v.numerator) for v in self.point[:16] + self.vector))
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Point:

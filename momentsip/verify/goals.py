@@ -38,6 +38,7 @@ from momentsip.verify.values import Values
 
 PLAIN = Part((0, 0), 0, sp.S.One)
 FALLBACK_EFFORT = 0.02  # of subdivision's work, after a certificate: the next one is cheaper
+FALLBACK_VARIABLES = 3  # in more, that work never suffices
 FEW_TERMS, LOW_DEGREE = 300, 8  # up to here, a bound term by term is tried first
 
 
@@ -233,7 +234,8 @@ class Goal:
             point = piece.user_point([low for low, _ in self.box])
             return Finding(0.0) if self._at_point() else Finding(-math.inf, point)
         certificates = [c for c in certificates if c.region == piece.region]
-        for certificate in certificates:
+        # Constraints that share a set each have their own certificate, made on their own region.
+        for certificate in sorted(certificates, key=lambda c: c.region is not piece.region):
             if (margin := self.margin(certificate)) >= 0:
                 return Finding(margin)
         slack = self.polynomial
@@ -241,6 +243,8 @@ class Goal:
             most = upper_bound(-slack, self.box)
             if most is not None and most <= 0:
                 return Finding(float_below(-most))
+        if certificates and not search and piece.region.n > FALLBACK_VARIABLES:
+            return Finding(-math.inf)
         found = self.subdivided(lemmas, FALLBACK_EFFORT if certificates and not search else 1.0)
         if found.holds or found.point or not search or slack is None:
             return found

@@ -58,10 +58,10 @@ class Lagrangian:
         """A lower bound on the slack, on the region's part in the box."""
         count, terms = len(self.region.inequalities), [-slack]
         polys = (*self.region.inequalities, *self.region.equalities)
-        for k, (g, weight) in enumerate(zip(polys, self.weights.tolist())):
-            if not np.isfinite(weight) or not (weight > 0 if k < count else weight):
-                continue
-            point = self.points.get(k, np.zeros(0))
+        weights = self.weights[: len(polys)]
+        signed = np.where(np.arange(len(weights)) < count, weights > 0, weights != 0)
+        for k in np.flatnonzero(signed & np.isfinite(weights)).tolist():
+            g, weight, point = polys[k], float(weights[k]), self.points.get(k, np.zeros(0))
             has_point = len(point) == self.region.n and np.isfinite(point).all()
             terms.append(
                 (_tangent(g, point) if has_point and k < count and is_concave(g) else g) * weight

@@ -59,7 +59,8 @@ class Lemmas:
         self, e: sp.Expr, symbols: dict[sp.Symbol, Poly], box: Sequence[Interval]
     ) -> FunctionModels:
         """A function's Taylor models, which are the same for every x."""
-        if (key := (e, *symbols.items(), *box)) not in self._models:
+        ends = ((int(end.p), int(end.q)) for span in box for end in span)  # quicker to hash
+        if (key := (e, *symbols.items(), *ends)) not in self._models:
             groups = defaultdict(list)
             for factor in sp.Mul.make_args(e) if len(box) > 1 else ():
                 own = (symbols[s].variables for s in factor.free_symbols)

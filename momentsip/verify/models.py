@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ from momentsip.verify.taylor import TERMS, Enclosure, Undefined, Walk, series, s
 ORDERS = {1: TERMS, 2: 8, 3: 5}  # of a function's model, by its number of variables
 DIRECT_DEGREE = 64  # above this, a box's polynomial comes from its parent's, without its tail
 TAIL_BITS = 150
+RESOLVED_TURN, MAX_FIRST_LEVEL = 1.3, 12  # radians on half a cell, for a series at rounding level
 
 Cell = tuple[tuple[int, int], ...]  # per variable, a level and which of its 2**level parts
 
@@ -182,7 +183,7 @@ class FunctionModels:
         if len(self.axes) == 1:
             self._enclosure = Enclosure(e, {s: univariate(p) for s, p in self.symbols.items()})
 
-    @property
+    @cached_property
     def wave(self) -> tuple[Ball, Ball] | None:
         """If the function is cos(a + b t) on an interval, a and b."""
         if len(self.box) > 1 or not isinstance(self.e, sp.cos | sp.sin):
@@ -273,6 +274,14 @@ class Table(NamedTuple):
         return Model(sums, float(error), int(exponents.max())), size
 
 
+def _phasors(angles: Sequence[Ball]) -> Array:
+    """exp(i a), with each part rounded once; NaN if the ball is not far narrower than that."""
+    pairs = (angle.sin_cos() for angle in angles)
+    return np.array(
+        [complex(c, s) if s.rad() + c.rad() < 1e-30 else np.nan for s, c in pairs], complex
+    )
+
+
 class FunctionTables:
     """Of many functions at once, on a common `shape`. Waves have their series in closed form."""
 
@@ -281,23 +290,60 @@ class FunctionTables:
         self.shape = tuple(np.max([f.shape for f in functions], axis=0).tolist())
         self._waves = {k: wave for k, f in enumerate(functions) if (wave := f.wave)}
         self._known: dict[Cell, Table] = {}
+        self._levels: dict[int, tuple[Array, Array, Array]] = {}
+        self._phasors: dict[tuple[int, int], Array] = {}
+        self._others = [(k, f) for k, f in enumerate(functions) if k not in self._waves]
+
+    @cached_property
+    def first_level(self) -> int:
+        if not self._waves:
+            return 0
+        turn = np.abs(self._level(0)[0]).max()
+        return int(np.clip(np.ceil(np.log2(turn / RESOLVED_TURN + 1e-9)), 0, MAX_FIRST_LEVEL))
+
+    def _level(self, level: int) -> tuple[Array, Array, Array]:
+        """For cos(a + b t), on cells of radius r: z = b r, exp(i z), and the (i z)**j / j!."""
+        if level not in self._levels:
+            with precision():
+                radius = part_of(self.box[0], level, 0)[1]
+                turns = [b * radius for _, b in self._waves.values()]
+                z = np.array([float(k) if k.rel_accuracy_bits() > 60 else np.inf for k in turns])
+                ratios = 1j * z.clip(-1e3, 1e3)[:, None] / np.arange(1, self.shape[0] + 1)
+                powers = np.cumprod(np.column_stack([np.ones(len(z)), ratios]), axis=1)
+                self._levels[level] = z, _phasors(turns), powers
+        return self._levels[level]
+
+    def _turns(self, level: int) -> int:
+        """Since a phasor was computed in balls. Fine cells may need all their digits."""
+        return level if level <= self.first_level + 1 else 0
+
+    def _phasor(self, level: int, k: int) -> Array:
+        """exp(i (a + b m)) at a cell's middle m, from balls or by a turn of its parent's."""
+        if (level, k) not in self._phasors:
+            if self._turns(level):
+                turn = self._level(level)[1]
+                found = self._phasor(level - 1, k // 2) * (turn if k % 2 else turn.conj())
+            else:
+                with precision():
+                    middle = arb(part_of(self.box[0], level, k)[0])
+                    found = _phasors([a + b * middle for a, b in self._waves.values()])
+            self._phasors[level, k] = found
+        return self._phasors[level, k]
 
     def _of_waves(self, cell: Cell) -> tuple[Array, Array]:
-        """cos(c + z s) has the terms cos(c + j pi / 2) (z s)**j / j!. The next bounds the rest."""
-        middle, radius = part_of(self.box[0], *cell[0])
-        with precision():
-            balls = [(*(a + b * middle).sin_cos(), b * radius) for a, b in self._waves.values()]
-            is_sharp = np.array(
-                [s.rad() < 1e-30 and z.rel_accuracy_bits() > 60 for s, _, z in balls]
-            )
-        sine, cosine, z = np.array([[*map(float, own)] for own in balls]).T
-        steps = np.arange(self.shape[0] + 1)
-        ratios = z.clip(-1e3, 1e3)[:, None] / steps[1:]
-        powers = np.cumprod(np.column_stack([np.ones(len(z)), ratios]), axis=1)
-        terms = np.column_stack([cosine, -sine, -cosine, sine])[:, steps[:-1] % 4] * powers[:, :-1]
-        errors = 1.01 * np.abs(powers[:, -1]) + np.abs(terms) @ (EPS * (1 + 2 * steps[:-1])) + 1e-28
-        useful = is_sharp & (errors < 1) & (np.abs(z) < 4)
-        return terms * useful[:, None], np.where(useful, errors, 1.0)
+        """The real parts of exp(i c) (i z s)**j / j!. The next term bounds the rest.
+
+        Each turn adds at most 2 EPS to the phasor's error: its own rounding, and the product's.
+        """
+        ((level, k),) = cell
+        z, _, powers = self._level(level)
+        terms, sizes = (self._phasor(level, k)[:, None] * powers[:, :-1]).real, np.abs(powers)
+        slips = EPS * (1 + 2 * self._turns(level) + 2 * np.arange(self.shape[0]))
+        errors = 1.01 * sizes[:, -1] + sizes[:, :-1] @ slips + 1e-28
+        if not self._turns(level):  # a fresh phasor's parts are each accurate relatively
+            errors = 1.01 * sizes[:, -1] + np.abs(terms) @ slips + 1e-28
+        useful = (errors < 1) & (np.abs(z) < 4) & np.isfinite(terms[:, 0])
+        return np.where(useful[:, None], terms, 0.0), np.where(useful, errors, 1.0)
 
     def on(self, cell: Cell) -> Table:
         if cell not in self._known:
@@ -306,9 +352,8 @@ class FunctionTables:
             exponents = np.zeros(count, int)
             if waves := list(self._waves):
                 coefficients[waves], errors[waves] = self._of_waves(cell)
-            for k, f in enumerate(self.functions):
-                if k not in self._waves:
-                    own, errors[k], exponents[k] = f.on(cell)
-                    coefficients[k][tuple(map(slice, own.shape))] = own
+            for k, f in self._others:
+                own, errors[k], exponents[k] = f.on(cell)
+                coefficients[k][tuple(map(slice, own.shape))] = own
             self._known[cell] = Table(coefficients.reshape(count, -1), errors, exponents)
         return self._known[cell]

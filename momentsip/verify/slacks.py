@@ -41,6 +41,7 @@ class SlackModels:
     """Functions with constant coefficients, of which a slack may have hundreds, form one term.
 
     `cost` counts the expansions that a cell takes, and `degree` says how often the slack may turn.
+    Cells above the `first_level` are too long for its waves.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class SlackModels:
         for _, q, f, _ in self._products:
             self.shapes.append(tuple(np.add(q.shape, f.shape) - 1) if f else q.shape)
         self.degree = max(len(used), *(p.degree for _, p in parts))
+        self.first_level = max((tables.first_level for _, tables, _ in self._sums), default=0)
         self.cost = 1 + sum(f.wave is None for f in self.functions)
 
     def on(self, cell: Cell) -> Iterator[Term]:

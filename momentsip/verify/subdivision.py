@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,12 +29,14 @@ from momentsip.verify.boxes import upper_bound
 from momentsip.verify.lemmas import Lemmas
 from momentsip.verify.models import ORDERS, Cell, PolynomialModels, frame_of
 from momentsip.verify.slacks import SlackModels, Term
-from momentsip.verify.taylor import Enclosure, series_precision, sign_settles
+from momentsip.verify.taylor import Enclosure, Undefined, series_precision, sign_settles
+from momentsip.verify.values import Values
 
 MAX_TERMS = {1: 28, 2: 34, 3: 15, 4: 9}  # per variable; further ones count as error
 WORK = 6e7  # coefficients of boxes: under a second
 EXPANSION_WORK = 2e4  # what an expansion costs, in the same measure
 BATCH = 4000  # coefficients that are worth halving at once, even if some boxes need not be
+INTERVALS = 400  # the same in one variable, in boxes
 MAX_LEVEL = 400
 FINE = 14  # from this level on, a negative Lagrangian is taken for a violation
 ROUNDED = 1e3 * EPS  # of a model's terms: an error that no further expansion lowers
@@ -86,6 +88,17 @@ def _halving(size: int) -> Array:
     rows = [[math.comb(k, j) / 2**k for j in range(size)] for k in range(size)]
     signs = (-1.0) ** np.subtract.outer(np.arange(size), np.arange(size))
     return np.hstack([rows * signs, rows])
+
+
+@cache
+def _parting(size: int, levels: int) -> Array:
+    """The same for 2**levels equal parts. Each entry is off by at most `size` roundings."""
+    count, k = 2**levels, np.arange(size)
+    middles = (2 * np.arange(count) + 1) / count - 1
+    ladder = np.cumprod(np.column_stack([np.ones(count), *[middles] * (size - 1)]), axis=1)
+    binomials = np.array([[math.comb(a, b) / count**b for b in range(size)] for a in range(size)])
+    table = binomials * ladder[:, np.maximum(k[:, None] - k, 0)]
+    return table.swapaxes(0, 1).reshape(size, -1)
 
 
 def _half_cells(levels: Array, numbers: Array, axes: Array) -> tuple[Array, Array]:
@@ -156,7 +169,7 @@ class Subdivision:
     def _halved(self, boxes: _Boxes, axes: Array) -> _Boxes:
         parts = []
         for axis in np.unique(axes).tolist():
-            own = boxes.take(axes == axis) if self.n > 1 else boxes
+            own = boxes.take(axes == axis)
             size, sizes = self.shape[axis], np.abs(self._flat(own)).sum(axis=2)
             both = np.moveaxis(own.coefficients, 2 + axis, -1) @ _halving(size)
             halves = np.moveaxis(np.concatenate([both[..., :size], both[..., size:]]), -1, 2 + axis)
@@ -165,6 +178,18 @@ class Subdivision:
             inherited = np.tile(error, (2, 1)), np.tile(own.terms, 2), np.zeros(len(halves), bool)
             parts.append(_Boxes(*cells, halves, *inherited))
         return _joined(parts)
+
+    def _parted(self, boxes: _Boxes, levels: int) -> _Boxes:
+        """Intervals halved so many times at once."""
+        (count, channels, size), parts = boxes.coefficients.shape, 2**levels
+        moved = (boxes.coefficients @ _parting(size, levels)).reshape(count, channels, parts, size)
+        sizes = np.abs(boxes.coefficients).sum(axis=2)
+        error = (boxes.error + rounding(2 * size) * sizes + TINY * (sizes > 0)) * (1 + EPS)
+        numbers = (boxes.numbers * parts + np.arange(parts).astype(object)).reshape(-1, 1)
+        own = (a.repeat(parts, axis=0) for a in (boxes.levels + levels, error, boxes.terms))
+        deeper, error, terms = own
+        coefficients = moved.swapaxes(1, 2).reshape(-1, channels, size)
+        return _Boxes(deeper, numbers, coefficients, error, terms, np.zeros(len(terms), bool))
 
     @staticmethod
     def _flat(boxes: _Boxes) -> Array:
@@ -254,9 +279,24 @@ class Subdivision:
         positive = (z > 0) & (comparison @ z > rounding(self.width) * np.abs(comparison) @ z)
         return outside | (hopeful & positive.all(axis=(1, 2))), inside, c, error
 
+    @cached_property
+    def _vanishes_at_end(self) -> list[bool]:
+        """For both ends of an interval, whether the slack may be zero. If not, halving will do."""
+        out, places = [], {s: j for j, s in enumerate(self.symbols)}
+        for end in self.box[0]:
+            at = Values([p([end]) for p in self.symbols.values()], places)
+            try:
+                value = sum(p([end]) * at[k.function] for k, p in self.piece.parts.items())
+                out.append(not (value > 0 or value < 0))
+            except Undefined:
+                out.append(True)
+        return out
+
     def _touches_zero(self, cell: Cell) -> bool:
         """Whether a zero at an end of an interval is settled by the first derivative not zero."""
         if self.n > 1 or self.width > 1 or self.piece.errors or not self.functions:
+            return False
+        if not self._vanishes_at_end[cell[0][1] > 0]:
             return False
         t, frame = sp.Dummy(), frame_of(self.box, cell)
         terms = (
@@ -273,7 +313,8 @@ class Subdivision:
 
     def run(self, effort: float = 1.0) -> Finding:
         """A margin of 0 or -inf."""
-        boxes = self._expanded(((0, 0),) * self.n)
+        level = self.slack.first_level
+        boxes = _joined([self._expanded(((level, k),) * self.n) for k in range(2**level)])
         allowed = effort * WORK + 8 * EXPANSION_WORK * self.slack.cost * self.slack.degree
         while self.work < allowed and boxes.levels.max() < MAX_LEVEL:
             self.check()
@@ -283,8 +324,6 @@ class Subdivision:
                 ends = (boxes.numbers[:, 0] == 0) | (
                     (boxes.numbers[:, 0] + 1) >> boxes.levels[:, 0].astype(object) > 0
                 )
-                sides = np.where(boxes.numbers == 0, -1.0, 1.0) ** np.arange(c.shape[1])
-                ends &= ~((c * sides).sum(axis=1) > 2 * error)  # or else halving will do
                 for k in np.flatnonzero(ends & ~done & (boxes.levels[:, 0] > 8)).tolist():
                     done[k] = self._touches_zero(boxes.cell(k))
             if done.all():
@@ -318,8 +357,12 @@ class Subdivision:
             axes = self._axes(guide)
         parts = []
         if not coarse.all():
-            own = self._halved(boxes.take(~coarse), axes[~coarse])
-            while own.coefficients.size < BATCH and len(own.error) < 64:
+            own = boxes.take(~coarse)
+            if self.n == 1:
+                own = self._parted(own, int(np.clip(np.log2(INTERVALS / len(own.error)), 1, 6)))
+            else:
+                own = self._halved(own, axes[~coarse])
+            while self.n > 1 and own.coefficients.size < BATCH and len(own.error) < 64:
                 own = self._halved(
                     own, np.where(np.array(self.shape) > 1, own.levels, MAX_LEVEL).argmin(axis=1)
                 )

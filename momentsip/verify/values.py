@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from flint import arb, ctx, fmpq
 
 from momentsip.algebra.balls import Number, ball, is_exact, nearest, precision
 from momentsip.algebra.dense import Array
-from momentsip.algebra.exact import Monomial, Poly, powers
+from momentsip.algebra.exact import Monomial, Poly, Rational, powers
 from momentsip.algebra.functions import evaluate
 from momentsip.algebra.parse import number, whole
 from momentsip.model.atoms import Applied, PolynomialIntegral, PolynomialVariable, Space
@@ -27,6 +27,16 @@ SHORT_BITS = 2000  # a longer exact ball is left as a ball
 
 
 _ENTIRE = {sp.cos: arb.cos, sp.sin: arb.sin, sp.exp: arb.exp}
+
+
+@lru_cache(maxsize=4096)
+def _multiple(e: sp.Expr) -> tuple[Rational, sp.Expr] | None:
+    """A number and the rest of a product. The waves of a filter share that rest."""
+    return (
+        (number(e.args[0]), sp.Mul(*e.args[1:], evaluate=False))
+        if e.is_Mul and e.args[0].is_Number
+        else None
+    )
 
 
 def _power(base: Number, k: int) -> Number:
@@ -96,6 +106,8 @@ class Values:
     def _compute(self, e: Any) -> Number:
         if e.is_Number:
             return number(e)
+        if e.func in _ENTIRE and (own := _multiple(e.args[0])):
+            return _ENTIRE[e.func](arb(own[0] * self[own[1]]))
         if isinstance(e, PolynomialVariable | PolynomialIntegral):
             row, span = self._row(e)
             return sum(a * b for a, b in zip(row, self.point[span]))

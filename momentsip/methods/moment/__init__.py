@@ -79,7 +79,8 @@ class Moment:
 def _caller_level() -> int:
     """The `stacklevel` of the first caller outside this package."""
     frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("momentsip."):
+    inside = "momentsip.", "contextlib"
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(inside):
         frame, level = frame.f_back, level + 1
     return level
 

@@ -1,4 +1,4 @@
-"""Exchange on index points, which goes first where a relaxation of high degree would be dear.
+"""Exchange on index points, which goes first on intervals, and where a relaxation would be dear.
 
 A linear program on finitely many points gives x, and the slack's minimizers there join the points.
 Once they are near the active ones, Newton's method on the optimality conditions finishes (Hettich
@@ -20,6 +20,7 @@ from scipy.spatial import KDTree
 from momentsip.algebra.dense import Array, mm, nonzero_or_one
 from momentsip.algebra.exact import to_float
 from momentsip.algebra.interpolation import tensor_points
+from momentsip.algebra.lp import solve_lp
 from momentsip.conic.cones import Nonnegative
 from momentsip.conic.program import ConicProgram, ConicSolution, Verdict
 from momentsip.conic.solve import solve_conic
@@ -36,10 +37,14 @@ from momentsip.reductions.program import Block
 from momentsip.relax.assemble import Outline
 from momentsip.verify.claims import IndexPoint
 
+SMALL = 8000  # entries up to which the simplex method is quicker than an interior-point one
+FEW_ROUNDS = 3  # before a relaxation that is cheap
+FAINT = 1e-5  # of the objective's unit: a smaller value gets more digits from the hierarchy
 DEAR = {1: 1e8, 2: 3e9, 3: 3e9}  # flops of the first relaxation, by the number of index variables
 MOST_UNKNOWNS = {1: 1500, 2: 200, 3: 100}
 MANY_FUNCTIONS = 20  # so many are often dependent to within rounding
 PER_DEGREE, PER_UNKNOWN = 2.5, 12  # first points: on an interval, and in several variables
+FIRST_POINTS = 90  # where each costs next to nothing
 FINE_GRID = 3000  # points among which violations are sought, in several variables
 VALLEY = 0.1  # of the slack's range: a higher local minimum on it cannot hide a violation
 ROUNDS, PATIENCE = 30, 3  # in all, and without halving the violation
@@ -48,6 +53,11 @@ UNSEEN = 1e-11  # the size of a scaled column
 LOADED = 1e-6  # of the largest weight
 MARGINS = (1e-13, 1e-11, 1e-9)  # of a slack's terms
 POLISHED = 1e-11  # the violation that Newton's answer may have, in scaled units
+
+
+def _is_dear(plan: Outline) -> bool:
+    n, is_smooth = max(b.domain.n for b in plan.sip.blocks), any(b.truth for b in plan.sip.blocks)
+    return plan.flops > DEAR[n] or (is_smooth and plan.sip.count > MANY_FUNCTIONS)
 
 
 def suits(plan: Outline) -> bool:
@@ -61,9 +71,8 @@ def suits(plan: Outline) -> bool:
     )
     if not (plain and n in DEAR and plan.sip.cost[:-1].any()):
         return False
-    is_smooth = any(b.truth for b in blocks)
-    is_dear = plan.flops > DEAR[n] or (is_smooth and plan.sip.count > MANY_FUNCTIONS)
-    return is_dear and plan.sip.count <= MOST_UNKNOWNS[n] and (n < 3 or is_smooth)
+    wanted = _is_dear(plan) or all(b.domain.is_interval for b in blocks)
+    return wanted and plan.sip.count <= MOST_UNKNOWNS[n] and (n < 3 or any(b.truth for b in blocks))
 
 
 def _grid(multistart: Multistart, count: float) -> Array:
@@ -145,11 +154,25 @@ class SampledRound(Round):
         # A direction that nothing sees would be set by rounding errors, and could be huge.
         unseen = np.abs(np.vstack([rows, equalities, program.cost])).max(axis=0)[:-1] < UNSEEN
         equalities = np.vstack([equalities, np.eye(program.count, program.count + 1)[unseen]])
-        data = equalities[:, :-1], -equalities[:, -1], sparse.csr_array(rows[:, :-1]), rows[:, -1]
-        conic = ConicProgram(program.cost[:-1], *data, (Nonnegative(len(rows)),))
-        found = solve_conic(conic, "native", TOLERANCE, self.settings.budget)
+        cost, budget = program.cost[:-1], self.settings.budget
+        if rows.size <= SMALL and not _is_dear(self.plan):
+            vertex = solve_lp(cost, rows, equalities, budget=budget)
+            x, duals = vertex or (0 * cost, np.zeros(len(rows)))
+            verdict = Verdict.OPTIMAL if vertex else Verdict.FAILED
+            found = ConicSolution(
+                verdict, x, duals[len(rows) :], [duals[: len(rows)]], 0, TOLERANCE
+            )
+        else:
+            data = (
+                equalities[:, :-1],
+                -equalities[:, -1],
+                sparse.csr_array(rows[:, :-1]),
+                rows[:, -1],
+            )
+            conic = ConicProgram(cost, *data, (Nonnegative(len(rows)),))
+            found = solve_conic(conic, "native", TOLERANCE, budget)
         self.weights = np.split(found.duals[0] / lengths, np.cumsum([*map(len, own)]))[:-1]
-        return Sampled(found, float(conic.cost @ found.z), self.weights)
+        return Sampled(found, float(cost @ found.z), self.weights)
 
     @cached_property
     def loaded(self) -> list[Array]:
@@ -182,7 +205,7 @@ class SampledRound(Round):
 class Pointwise(Strategy[Points, SampledRound]):
     def __init__(self, plan: Outline, multistarts: list[Multistart], progress: Progress) -> None:
         super().__init__(progress)
-        self.plan, self.multistarts = plan, multistarts
+        self.plan, self.multistarts, self.is_dear = plan, multistarts, _is_dear(plan)
         size = FINE_GRID * min(1, 4 / len(multistarts))
         grids = {m: _grid(m, size) for m in multistarts if not m.exhaustive}
         own = zip(plan.sip.blocks, multistarts)
@@ -191,7 +214,7 @@ class Pointwise(Strategy[Points, SampledRound]):
 
     def _count(self, block: Block) -> float:
         if block.domain.n == 1:
-            return PER_DEGREE * block.degree + 8
+            return max(PER_DEGREE * block.degree + 8, 0 if self.is_dear else FIRST_POINTS)
         return max(100, 2 * PER_UNKNOWN * self.plan.sip.count / len(self.multistarts))
 
     def start(self) -> list[Points]:
@@ -223,7 +246,8 @@ class Pointwise(Strategy[Points, SampledRound]):
         dual = Discretization(ledger, current.scaled, sites, self.settings.budget)
         if not ledger.closed:
             dual.bound([(i, u) for i, own in enumerate(loaded) for u in own], trial.w)
-        if not (solution or side.missed or any(b.template for b in current.sip.blocks)):
+        is_smooth = not any(b.template for b in current.sip.blocks)
+        if self.is_dear and is_smooth and not (solution or side.missed):
             solution = next((o.solution for o in side.numerically(trial) if o.holds), None)
         if solution is not None:
             solution.active = current.active_sets(trial, ledger.lower, dual.support, ledger.closed)
@@ -240,12 +264,15 @@ class Pointwise(Strategy[Points, SampledRound]):
         if not current.solved.usable:
             return None
         first, value, conic = current.first, current.value, current.solved.conic
-        self.progress.guess(value, current.scaled.outer(first.w), conic.error)
         violation, count = current.violation(first), len(node.violations) + 1
         is_stalled = violation > min(node.violations[:-PATIENCE], default=math.inf) / 2
         is_resolved = LOOSE * abs(value) > current.scaled.unit * conic.error
-        if is_resolved and (trial := self._polished(current)) and trial.support:
+        if not self.is_dear and abs(value) < FAINT * current.scaled.unit:
+            self._is_last = True
+        elif is_resolved and (trial := self._polished(current)) and trial.support:
             self._claim(current, trial, trial.support.points)
+        elif not self.is_dear:
+            self._is_last = count == FEW_ROUNDS
         elif (
             violation < self.settings.tol * abs(value) / 100
             or is_stalled
@@ -256,6 +283,9 @@ class Pointwise(Strategy[Points, SampledRound]):
             if not self._is_last:
                 self._claim(current, first, current.loaded)
         size = f"{sum(map(len, node.points))} index points"
+        if not (self.is_dear or self.ledger.closed):  # the history then begins with the hierarchy
+            return None
+        self.progress.guess(value, current.scaled.outer(first.w), conic.error)
         return Record(count, value, (), False, EXCHANGING, conic.iterations, 0.0, size)
 
     def exchange(self, node: Points, current: SampledRound) -> list[Points] | None:

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -110,8 +109,9 @@ class Solved(NamedTuple):
 class Robust(Strategy[Attempt, Solved]):
     def __init__(self, sip: LinearSIP, progress: Progress) -> None:
         super().__init__(progress)
-        made = cache(lambda region, frame: ConvexSet(region, frame, self.settings.budget))
-        self.sets = [None if b.size else made(b.piece.region, b.domain.frame) for b in sip.blocks]
+        shared = {(b.domain, b.piece.region) for b in sip.blocks if not b.size}
+        made = {(d, r): ConvexSet(r, d.frame, self.settings.budget) for d, r in shared}
+        self.sets = [made.get((b.domain, b.piece.region)) for b in sip.blocks]
         self.sip, self.own = sip, condition(sip)
         self.first = 0 if Counterpart(sip, self.sets, np.zeros(0)).is_linear else FIRST_CURVED
 

@@ -119,7 +119,7 @@ def outlines(
     work = settings.work or (STALLED_WORK[min(stalled, 3)] if unasked else math.inf)
     for i, plan in enumerate(plans):
         too_slow = plan.flops > work or plan.flops / FLOP_RATE > budget.remaining
-        if i and (too_slow or sum(e.memory for e in plan.estimates) > budget.memory_limit):
+        if i and (too_slow or not budget.fits(sum(e.memory for e in plan.estimates))):
             return
         # A dense relaxation only follows a sparse one if it is no dearer than the next order.
         if (
