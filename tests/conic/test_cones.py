@@ -15,7 +15,13 @@ from momentsip.conic.cones import (
     lift,
 )
 from momentsip.conic.kkt import DenseNormal, SparseNormal
-from momentsip.conic.pairs import barrier_pair, is_interior, make_pair
+from momentsip.conic.pairs import (
+    MatrixPair,
+    TrigonometricPair,
+    barrier_pair,
+    is_interior,
+    make_pair,
+)
 from momentsip.conic.scaled import ScaledInterpolant
 from momentsip.conic.schur import make_plan
 
@@ -155,3 +161,25 @@ def test_nesterov_todd_scaling_against_the_geometric_mean(rough, tol):
     np.testing.assert_allclose(pair.lower(pair.weigh(pair.lift(r))), share @ r, atol=tol)
     np.testing.assert_allclose(pair.gram(), x, atol=tol)
     np.testing.assert_allclose(pair.lift(inner_point(cone, 1) ** 8), pair.primal, atol=tol)
+
+
+@pytest.mark.parametrize("sine", [False, True])
+def test_products_by_transforms_are_the_dense_ones(sine):
+    cone = Trigonometric(9, sine)
+    primal, dual = (cone.lift(cone.identity() + direction(cone, seed) / 4) for seed in (1, 2))
+    fast, plain = TrigonometricPair(cone, primal, dual, False), MatrixPair(cone, primal, dual)
+    v = direction(cone, 3)
+    assert np.allclose(fast.weigh(fast.lift(v)), plain.weigh(plain.lift(v)), rtol=0, atol=1e-13)
+
+
+def test_a_shuffled_chain_is_factored_as_a_band():
+    rng, n = np.random.default_rng(0), 60
+    order, halves = rng.permutation(n), rng.normal(size=(n - 2, 3, 3))
+    columns = np.sort([order[i : i + 3] for i in range(n - 2)], axis=1)
+    right, solutions = rng.normal(size=n), []
+    for normal in (DenseNormal(np.zeros((0, n))), SparseNormal(np.zeros((0, n)))):
+        normal.clear()
+        normal.add_patches(columns, halves @ halves.swapaxes(1, 2) + np.eye(3))
+        normal.factor()
+        solutions.append(normal.solve(right, np.zeros(0))[0])
+    assert normal._band.width <= 5 and np.allclose(*solutions)

@@ -58,6 +58,7 @@ class FeasibleSide:
         self.budget, self.program = current.settings.budget, current.program
         self.missed: list[IndexPoint] = []
         self._tried: list[tuple[Array, list[float]]] = []  # points, and the margins beside them
+        self._adapted: list[Putinar] = []  # these leave less of a slack than the round's own
         self.behind: dict[Solution, Solved] = {}  # for points that are not the round's own
         self.has_certificate = True  # not if the level had to be positive
         self._interior = interior_solutions(current.solved, current.settings.solver, self.budget)
@@ -203,6 +204,7 @@ class FeasibleSide:
             if not self._is_new(origin, margins):
                 continue
             own = [adapted(current.solved, i, w, margins[i], self.budget) for i in self.certified]
+            self._adapted = self._adapted or own
             outcome = self._submit(x, self._neighbour(trial.w, step), own)
             if outcome.holds or self._is_hopeless(outcome, x) or not self.program.blocks:
                 break
@@ -272,7 +274,7 @@ class FeasibleSide:
         yield from self.numerically(trial, own)
 
     def numerically(self, trial: Trial, known: Sequence[Putinar] = ()) -> Iterator[Outcome]:
-        own = [*known, *(certificate(self.round.solved, i) for i in self.certified)]
+        own = [*known, *self._adapted, *(certificate(self.round.solved, i) for i in self.certified)]
         x, step = self.round.unknowns(trial.w), self._step(trial, MARGINS[0])[0]
         yield self._submit(x, self._neighbour(trial.w, step), own, trial=self._moved(trial, step))
         yield self._submit(x, self._neighbour(trial.w, 0 * step), own, trial=trial)
