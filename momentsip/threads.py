@@ -12,10 +12,9 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
 
 import psutil
+import scipy.linalg  # noqa: F401  (loads both BLAS libraries before they are looked for)
 from threadpoolctl import ThreadpoolController
 
 WORTHWHILE = 5e8  # flops of one step
@@ -34,10 +33,8 @@ class Threads:
         self._allowed: list[int] = []
         self._since: tuple[float, float] | None = None
         self._cores = 1
+        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
 
-    @cached_property
-    def _libraries(self) -> list[Any]:
-        return ThreadpoolController().select(user_api="blas").lib_controllers
 
     def _use(self, count: int) -> None:
         self.count = min([count, *self._allowed])
