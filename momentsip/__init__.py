@@ -30,6 +30,8 @@ from momentsip.problem import Problem, homogenize
 from momentsip.relaxation import Relaxation
 from momentsip.result import Estimate, Result
 
+__version__ = "0.2.0"
+
 __all__ = [
     "PSD",
     "SOS",

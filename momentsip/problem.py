@@ -30,6 +30,13 @@ from momentsip.verify.limits import model_with_limits
 SHOWN = 12  # constraints in a printed problem
 
 
+def read_budget(time_limit: float | None, memory_limit: float | None = None) -> Budget:
+    return Budget(
+        None if time_limit is None else positive_number(time_limit, "time_limit"),
+        None if memory_limit is None else positive_number(memory_limit, "memory_limit"),
+    )
+
+
 def read_settings(
     solver: str,
     order: int | None,
@@ -44,10 +51,7 @@ def read_settings(
     if order is not None and max_order is not None:
         raise ModelError("Give order or max_order, not both.")
     return Settings(
-        Budget(
-            None if time_limit is None else positive_number(time_limit, "time_limit"),
-            None if memory_limit is None else positive_number(memory_limit, "memory_limit"),
-        ),
+        read_budget(time_limit, memory_limit),
         resolve_solver(solver),
         None if order is None else whole_number(order, "order"),
         None if max_order is None else whole_number(max_order, "max_order"),

@@ -13,7 +13,7 @@ from typing import Any
 from momentsip.algebra.moments import MomentSequence
 from momentsip.budget import Budget
 from momentsip.conic import picos_adapter, presolve, sdpa
-from momentsip.conic.program import Verdict
+from momentsip.conic.program import ConicProgram, Verdict
 from momentsip.conic.solve import resolve_solver
 from momentsip.errors import ModelError
 from momentsip.methods.moment import schedule
@@ -23,13 +23,14 @@ from momentsip.methods.moment.readout import Readout
 from momentsip.methods.progress import Settings, Status
 from momentsip.model.exact import Statement, is_polynomial_problem
 from momentsip.model.statement import Model
-from momentsip.options import positive_number
+from momentsip.options import one_of, positive_number
 from momentsip.reductions.bounding import bound_region
 from momentsip.reductions.compile import compile_linear
 from momentsip.reductions.objective import level_maker, level_program
 from momentsip.reductions.scale import condition
 from momentsip.relax.assemble import Assembly, Solved, outline
 from momentsip.relax.faces import solve_on_face
+from momentsip.relax.putinar import MONOMIAL_ORDER
 from momentsip.relax.weighting import foreseen_weighting
 from momentsip.threads import THREADS
 
@@ -113,32 +114,47 @@ class Relaxation:
         `basis` is "monomial", "chebyshev" or "interpolant", on the set's scaled box. A block that
         cannot use it (equalities, sparsity or an unbounded set) gets the nearest one that it can.
         """
-        if basis not in BASES:
-            raise ModelError(f"Unknown basis {basis!r}. Choose one of {', '.join(BASES)}.")
-        program = self._assembly("picos", basis).program
+        program = self._assembly("picos", one_of(basis, "basis", BASES)).program
         with contextlib.suppress(presolve.Decided):  # a contradiction is the solver's to report
             program = presolve.independent_rows(program)[0]
         if not len(program.cost):
             raise ModelError(NOTHING_TO_EXPORT)
         return picos_adapter.to_picos(program, *self._to_user)
 
-    def write_sdpa(self, path: str | os.PathLike[str], either_sign: bool = False) -> int:
+    def _exported(self, basis: str | None) -> ConicProgram:
+        low = max((s.order for s in self._plan.shapes), default=0) <= MONOMIAL_ORDER
+        basis = one_of(basis, "basis", BASES) if basis is not None else BASES[not low]
+        program = self._assembly("picos" if basis == "interpolant" else "native", basis).program
+        if not program.cones:
+            raise ModelError(NOTHING_TO_EXPORT)
+        return program
+
+    def write_sdpa(
+        self, path: str | os.PathLike[str], either_sign: bool = False, basis: str | None = None
+    ) -> int:
         """Write a sparse SDPA file whose optimum is the relaxation's value.
 
         The format only minimizes, so for some problems this takes the Gram side, which has many
         more unknowns. With `either_sign`, the moment side is always written. Returns the sign by
-        which to multiply the file's optimum.
+        which to multiply the file's optimum. `basis` is as for `to_picos`; by default it is
+        "monomial" up to order 4, and then "chebyshev".
         """
-        scale, shift = self._to_user
-        low = max(s.order for s in self._plan.shapes) <= 4 if self._plan.shapes else True
-        program = self._assembly(basis="monomial" if low else "chebyshev").program
+        (scale, shift), program = self._to_user, self._exported(basis)
         sign = -1 if scale < 0 and either_sign else 1
-        if not program.cones:
-            raise ModelError(NOTHING_TO_EXPORT)
         if sign * scale < 0:
             program = presolve.dualize(program)[0]
         sdpa.write_sdpa(program, path, abs(scale), sign * shift)
         return sign
+
+    def write_scaled_sdpa(
+        self, path: str | os.PathLike[str], basis: str | None = None
+    ) -> tuple[float, float]:
+        """Write the moment side with data of size one, which other solvers' defaults expect.
+
+        Returns (scale, shift): the relaxation's value is scale times the file's optimum, plus
+        shift. Comments at the top of the file hold both. `basis` is as for `write_sdpa`.
+        """
+        return sdpa.write_scaled_sdpa(self._exported(basis), path, *self._to_user)
 
     @THREADS.held()
     def solve(self, solver: str = "auto", tol: float = 1e-8) -> RelaxationResult:

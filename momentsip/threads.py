@@ -35,11 +35,15 @@ class Threads:
         self._cores = 1
         self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
 
-
     def _use(self, count: int) -> None:
         self.count = min([count, *self._allowed])
         for library, most in zip(self._libraries, self._allowed):
             library.set_num_threads(min(count, most))
+
+    @property
+    def most(self) -> int:
+        """What a large step could be given."""
+        return min(self._allowed, default=1) if self._holders == 1 else 1
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ import momentsip
 
 LAYERS = [
     {"errors"},
-    {"budget", "options", "threads"},
+    {"budget", "memory", "options", "threads"},
     {"algebra"},
     {"model"},
     {"verify"},

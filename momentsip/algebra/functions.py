@@ -5,15 +5,16 @@ No code is generated, so no user text is ever executed.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
 import sympy as sp
+from flint import arb
 from scipy import special
 
+from momentsip.algebra.balls import precision
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import rational
 from momentsip.algebra.frame import Frame
@@ -24,6 +25,7 @@ from momentsip.errors import ModelError
 Check = Callable[[], None]
 
 UNSTABLE_DEGREE = 8  # a sum of higher powers is summed in the Chebyshev basis instead
+EXTREME = 1e30  # beyond this, or its reciprocal, a few factors leave the range of doubles
 
 
 def _fold(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,6 +38,8 @@ def _lambert(t: Array, branch: Any = 0) -> Array:
 
 
 _WAVES = (sp.cos, sp.sin)
+_WIDE = (sp.Add, sp.Mul, sp.Pow, sp.Abs, sp.Max, sp.Min, sp.exp, sp.log, sp.cosh, sp.sinh)
+_as_balls = np.frompyfunc(arb, 1, 1)
 _SAME_NAME = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "sign", "floor")
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh", "tan2")
 _SPECIAL = ("erf", "erfc", "erfi", "erfinv", "gamma", "loggamma", "beta")
@@ -142,17 +146,24 @@ def evaluate_all(
     out = _evaluate(expressions, values, check)
     for k in np.flatnonzero(~np.isfinite(out).all(axis=1)).tolist() if values else ():
         e, bad = expressions[k], ~np.isfinite(out[k])
-        if e.has(sp.exp, sp.cosh, sp.sinh):
-            # A part may overflow although the whole does not; long doubles reach further.
-            with contextlib.suppress(TypeError):
-                own = {s: v[bad].astype(np.longdouble) for s, v in values.items()}
-                out[k, bad] = _evaluate([e], own, check)[0]
+        if not (steep := list(e.atoms(sp.exp, sp.cosh, sp.sinh))):
+            continue
+        # A part may overflow or underflow although the whole does not. Balls have no such limit.
+        sizes = np.abs(_evaluate(steep, {s: v[bad] for s, v in values.items()}, check))
+        bad[bad] = ((sizes > EXTREME) | (sizes < 1 / EXTREME)).any(axis=0)
+        with precision():
+            found = _evaluate([e], {s: v[bad] for s, v in values.items()}, check, wide=True)[0]
+        out[k, bad] = np.where(np.isnan(found), out[k, bad], found)
     return out
 
 
 def _evaluate(
-    expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Array], check: Check
+    expressions: Sequence[sp.Expr],
+    values: Mapping[sp.Symbol, Array],
+    check: Check,
+    wide: bool = False,
 ) -> Array:
+    """If `wide`, sums, products, powers and the like are arrays of balls."""
     count = len(next(iter(values.values()), [0]))
     known: dict[sp.Basic, Any] = dict(values)
 
@@ -162,15 +173,17 @@ def _evaluate(
         if e is sp.true or e is sp.false:
             return np.full(count, bool(e))
         if hasattr(e, "numeric"):  # a callable that the user wrapped
-            return e.numeric(*(np.broadcast_to(walk(a), count) for a in e.arguments))
-        if e.is_number:
+            return e.numeric(*(np.broadcast_to(plain(a), count) for a in e.arguments))
+        if e.is_number and not (wide and e.func in _WIDE):
             return _constant(e)
         if isinstance(e, sp.Piecewise):
             return np.select([walk(c) for _, c in e.args], [walk(v) for v, _ in e.args], np.nan)
         if e.is_Add and (stable := _high_degree_sum(e, values)) is not None:
             return stable
+        if wide and e.func in _WIDE:
+            return _NUMERIC[e.func](*(_as_balls(walk(a)) for a in e.args))
         if e.func in _NUMERIC:
-            return _NUMERIC[e.func](*map(walk, e.args))
+            return _NUMERIC[e.func](*map(plain, e.args))
         return _one_by_one(e, values, count, check)
 
     def walk(e: sp.Expr) -> Any:
@@ -179,8 +192,11 @@ def _evaluate(
             known[e] = compute(e)
         return known[e]
 
+    def plain(e: sp.Expr) -> Any:
+        return np.asarray(walk(e), float) if wide and isinstance(e, sp.Expr) else walk(e)
+
     out = np.empty((len(expressions), count))
     with np.errstate(all="ignore"):
         for row, e in zip(out, expressions) if count else ():
-            row[:] = walk(e)
+            row[:] = plain(e)
     return out

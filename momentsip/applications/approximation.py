@@ -8,7 +8,7 @@ found on points, and such programs then bound its error and show that it has no 
 from __future__ import annotations
 
 import math
-import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -21,18 +21,20 @@ from momentsip.algebra.parse import rationalized
 from momentsip.algebra.polynomial import Polynomial
 from momentsip.applications.domains import integrate, read_domain, read_function, values_at
 from momentsip.applications.quotients import NOISE, Corrections
+from momentsip.budget import Budget, OutOfTime
 from momentsip.errors import ModelError
 from momentsip.model.atoms import Applied, PolynomialVariable
 from momentsip.model.constraints import ForAll
 from momentsip.model.sets import Box, IndexSet
 from momentsip.options import one_of, whole_number
-from momentsip.problem import Problem
+from momentsip.problem import Problem, read_budget
 from momentsip.result import Result
 from momentsip.verify.ledger import Status, status_of_gap
 
 KINDS = ("uniform", "lower", "upper")
 MAX_DEFECT = 2
 CHECKS = 4  # of a quotient, each of which may find a peak that was missed
+SEARCH_SHARE = 0.4  # of the time that is left: a quotient counts only after its check
 SAME_PEAK = 0.1  # of the domain's half extent
 NEAR_PEAK = 1e-4  # peaks of the error within this share of the highest are contact points
 
@@ -138,7 +140,7 @@ class _Rational:
         self, f: sp.Expr, domain: IndexSet, degrees: list[int], options: dict[str, Any]
     ) -> None:
         self.f, self.domain, self.options, self.level = f, domain, options, sp.Dummy("level")
-        self.deadline = time.perf_counter() + (options.get("time_limit") or math.inf)
+        self.budget = read_budget(options.get("time_limit"))
         self.fallback = _uniform(f, domain, degrees[0], options)
         self.tol = options.get("tol", 1e-7)
         self.degrees = degrees
@@ -148,8 +150,8 @@ class _Rational:
         self.p, self.q = (PolynomialVariable(s, self.box, k) for s, k in zip("pq", degrees))
 
     def _solve(self, constraints: list[Any]) -> Result:
-        """Minimize the level. Checks ignore the time limit, since nothing counts without them."""
-        options = {**self.options, "time_limit": None, "tol": self.tol / 10}
+        """Minimize the level."""
+        options = {**self.options, **self.budget.options(), "tol": self.tol / 10}
         return Problem(minimize=self.level, subject_to=constraints).solve(**options)
 
     def _checked_error(self) -> float:
@@ -165,6 +167,7 @@ class _Rational:
 
     def _excludes(self, denominator: Polynomial, points: Array, error: float) -> bool:
         """Whether no quotient gets within `error` of f even at these points alone."""
+        self.budget.check()
         rows, ratios = [], []
         for point, value, size in zip(points, self.search.values(points), denominator(*points.T)):
             place = dict(zip(self.domain.variables, map(sp.Rational, point.tolist())))
@@ -196,29 +199,33 @@ class _Rational:
 
     def _attempt(self) -> Approximation:
         search, noise, found = self.search, NOISE * self.search.size, self.fallback
-        error = found.error
-        for _ in range(CHECKS if error > noise > 0 else 0):
-            search.improve(lambda: time.perf_counter() < self.deadline)
-            before, error = search.error, self._checked_error()
-            if search.error <= (1 + self.tol / 10) * before + noise:
-                break
-        improved = error < found.error
-        numerator, denominator = self._polynomials(
-            search.expressions() if improved else [found.as_expr(), 1]
-        )
+        error, checked = found.error, None
+        with suppress(OutOfTime):
+            for _ in range(CHECKS if error > noise > 0 else 0):
+                search.improve(Budget(self.budget.remaining * SEARCH_SHARE))
+                before, own = search.error, self._checked_error()
+                if own < error:
+                    error, checked = own, search.expressions()
+                if search.error <= (1 + self.tol / 10) * before + noise:
+                    break
+        improved = checked is not None
+        numerator, denominator = self._polynomials(checked or [found.as_expr(), 1])
         found = replace(found, polynomial=numerator, denominator=denominator)
         # The coefficients have been rounded once more.
         misfit = np.abs(search.values(search.points) - found(*search.points.T)).max()
-        error = float(max(min(error, found.error), misfit))
+        error = float(max(error, misfit))
         gap = max(self.tol * error / 2, noise)
         while gap < error:
             share = max(gap / error, NEAR_PEAK)
             if improved:
                 found = replace(found, contact_points=self._contact_points(min(share, 0.1)))
             peaks = np.vstack([search.peaks(search.best), found.contact_points])
-            if self._excludes(denominator, peaks, error - gap):
-                break
-            gap *= 10
+            try:
+                if self._excludes(denominator, peaks, error - gap):
+                    break
+                gap *= 10
+            except OutOfTime:
+                gap = error
         return replace(found, error=error, lower_bound=float(max(error - gap, 0.0)))
 
     def approximation(self) -> Approximation:
@@ -234,7 +241,7 @@ class _Rational:
             gap = found.lower_bound, found.error, found.error
             if (status := status_of_gap(*gap, self.tol, min(size, 1.0) or 1.0)) is Status.OPTIMAL:
                 return replace(found, status=status, message="The bounds agree within tol.")
-            if time.perf_counter() > self.deadline:
+            if self.budget.remaining <= 0:
                 message = "The gap is open, and time ran out. Raise time_limit."
                 return replace(found, status=status, message=message)
         message = (

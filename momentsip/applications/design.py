@@ -26,13 +26,14 @@ from momentsip.applications.criteria import Criterion, PMean, information_matrix
 from momentsip.applications.domains import climbed, read_domain, read_function, sample
 from momentsip.applications.regressors import Regressors
 from momentsip.applications.support import moved
+from momentsip.budget import Budget, OutOfTime
 from momentsip.errors import ModelError
 from momentsip.model.atoms import Applied
 from momentsip.model.constraints import PSD, ForAll
 from momentsip.model.relations import flatten, read_expression
 from momentsip.model.sets import IndexSet
 from momentsip.options import one_of, positive_number
-from momentsip.problem import Problem
+from momentsip.problem import Problem, read_budget
 from momentsip.result import Result
 from momentsip.verify.ledger import Status, status_of_gap
 from momentsip.verify.limits import without_limits
@@ -41,6 +42,7 @@ ROUNDS = 12
 SAMPLE_ROUNDS = 30
 SAMPLE_DIGITS = 7
 SAMPLE_GAP = 1e-4  # the samples need only show roughly where the support lies
+SEARCH_SHARE = 0.5  # of the time that is left: the rest is for the bound on the efficiency
 IDLE = 1e-6  # a point with less leverage than this carries no information
 TWINS = (0.1, 1e-2, 1e-3, 1e-5)  # distances, in half extents, at which to try merging points
 SAME = 1e-12  # information that differs by this share is equal
@@ -65,6 +67,8 @@ class Design:
         Papp's polynomial 1 - weight * f'Nf, as an unexpanded SymPy expression. It is nonnegative
         on the domain, and zero on the support of an optimal design. It is a polynomial if the
         regressors and the weight are, and None if one of them is a callable.
+    message
+        Why the design is not "optimal", and what to try.
     """
 
     points: Array
@@ -73,6 +77,7 @@ class Design:
     efficiency: float
     status: Status
     polynomial: sp.Expr | None = field(default=None, repr=False)
+    message: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +92,20 @@ class _Search:
     """Improves supports for one model and criterion."""
 
     def __init__(
-        self, model: Regressors, criterion: Criterion, domain: IndexSet, tol: float
+        self,
+        model: Regressors,
+        criterion: Criterion,
+        domain: IndexSet,
+        tol: float,
+        solver: str,
+        budget: Budget,
     ) -> None:
+        self.solver, self.budget = solver, budget
+        self.turn = Budget()  # the part of the budget for improving the support
         self.model, self.criterion, self.domain, self.tol = model, criterion, domain, tol
+
+    def begin_turn(self) -> None:
+        self.turn = Budget(self.budget.remaining * SEARCH_SHARE)
 
     def weighed(self, points: Array, digits: int | None = None) -> _Support:
         """The best design on some of these points."""
@@ -127,7 +143,7 @@ class _Search:
             while excess.max() > SAMPLE_GAP and len(entering) < 2 * m:
                 entering.append(excess.argmax())
                 excess[np.abs(local - local[entering[-1]]).max(axis=1) < TWINS[0]] = 0
-            if not entering:
+            if not entering or self.turn.remaining <= 0:
                 break
             points = np.vstack([support.points, samples[entering]])
         return self.merged(self.weighed(points))
@@ -144,6 +160,8 @@ class _Search:
         """The support moved to a local optimum, with neighbours joined where that loses nothing."""
         tried = set()
         for distance in (*TWINS, 0.0):
+            if self.turn.remaining <= 0:
+                return support
             local = support.points / self.model.radius
             near = np.abs(local[:, None] - local).max(axis=2) <= distance
             leader = (near * support.weights).argmax(axis=1)
@@ -153,7 +171,7 @@ class _Search:
             tried.add(len(kept))
             weights = np.bincount(leader, support.weights)[kept]
             joined = support.points[kept]
-            shifted = moved(self.model, self.criterion, self.domain, joined, weights)
+            shifted = moved(self.model, self.criterion, self.domain, joined, weights, self.turn)
             found = self.better(support, shifted)
             if found is support and len(kept) < len(local):  # moving fails where E is not smooth
                 found = self.better(support, joined, self.tol / 100)
@@ -161,16 +179,16 @@ class _Search:
         fewer = self.thinned(support)
         return support if len(fewer) == len(support.points) else self.better(support, fewer)
 
-    def _solved(self, build: Callable[[bool], Problem], options: dict[str, Any]) -> Result:
+    def _solved(self, build: Callable[[bool], Problem]) -> Result:
         """Solve with opaque regressors if they cancel, unless they are too noisy for that."""
+        self.budget.check()
+        options: dict[str, Any] = {"tol": self.tol / 10, "solver": self.solver}
         if self.model.cancels:
             with suppress(ModelError):
-                return build(True).solve(tol=self.tol / 10, **options)
-        return build(False).solve(tol=self.tol / 10, **options)
+                return build(True).solve(**options | self.budget.options())
+        return build(False).solve(**options | self.budget.options())
 
-    def ceiling(
-        self, gradient: Array, support: _Support, options: dict[str, Any]
-    ) -> tuple[float, Array]:
+    def ceiling(self, gradient: Array, support: _Support) -> tuple[float, Array]:
         """A bound on the information of any design, and the points where the sensitivity peaks."""
         level, model, scale = sp.Dummy("level"), self.model, support.information
 
@@ -182,14 +200,12 @@ class _Search:
             rows = model(points)
             return ((rows @ gradient) * rows).sum(axis=1)
 
-        result = self._solved(build, options)
+        result = self._solved(build)
         peaks = np.vstack([result.active_set().points, support.points])
         peaks = climbed(sensitivity, peaks, self.domain, model.radius)
         return max(scale * result.upper_bound, sensitivity(peaks).max()), peaks
 
-    def eigenvalue_program(
-        self, scale: float, options: dict[str, Any]
-    ) -> tuple[Array, Array] | None:
+    def eigenvalue_program(self, scale: float) -> tuple[Array, Array] | None:
         """The optimal N for the E criterion, and the points that can support the design."""
         m, transform = self.model.size, self.model.transform
         entries = {(i, j): sp.Dummy() for i in range(m) for j in range(i, m)}
@@ -200,39 +216,40 @@ class _Search:
             below = ForAll(self.domain, 1 - self.model.form(matrix, opaque))
             return Problem(maximize=objective, subject_to=[below, PSD(matrix)])
 
-        result = self._solved(build, options)
+        result = self._solved(build)
         if result.x is None:
             return None
         return self.criterion.normalized(result[matrix]), result.active_set().points
 
 
-def _optimize(
-    search: _Search, samples: Array, options: dict[str, Any]
-) -> tuple[_Support, float, Array]:
+def _optimize(search: _Search, samples: Array) -> tuple[_Support, float, Array]:
     """The best support found, a bound on the information of any design, and the N that gives it."""
+    search.begin_turn()
     support, bound = search.on_samples(samples), math.inf
     best = support.gradient
     model, criterion = search.model, search.criterion
     pool = support.points
-    for attempt in range(ROUNDS):
-        gradient, known = support.gradient, len(pool)
-        if criterion.name == "E" and attempt == 0:
-            matrix = information_matrix(model(support.points), support.weights)
-            gradient = criterion.information(matrix)[1]
-        elif criterion.name == "E" and attempt == 1:
-            solved = search.eigenvalue_program(support.information, options)
-            if solved is not None:
-                gradient, contacts = solved
-                support = search.better(support, contacts, search.tol / 10)
-                pool = np.vstack([pool, contacts])
-        ceiling, peaks = search.ceiling(gradient, support, options)
-        bound, best = (ceiling, gradient) if ceiling < bound else (bound, best)
-        if support.information >= (1 - search.tol) * bound:
-            break
-        pool = np.unique(np.vstack([pool, support.points, peaks]), axis=0)
-        if len(pool) == known and attempt > 1:
-            break
-        support = search.merged(search.better(support, pool))
+    with suppress(OutOfTime):
+        for attempt in range(ROUNDS):
+            gradient, known = support.gradient, len(pool)
+            if criterion.name == "E" and attempt == 0:
+                matrix = information_matrix(model(support.points), support.weights)
+                gradient = criterion.information(matrix)[1]
+            elif criterion.name == "E" and attempt == 1:
+                solved = search.eigenvalue_program(support.information)
+                if solved is not None:
+                    gradient, contacts = solved
+                    support = search.better(support, contacts, search.tol / 10)
+                    pool = np.vstack([pool, contacts])
+            ceiling, peaks = search.ceiling(gradient, support)
+            bound, best = (ceiling, gradient) if ceiling < bound else (bound, best)
+            if support.information >= (1 - search.tol) * bound or search.budget.remaining <= 0:
+                break
+            pool = np.unique(np.vstack([pool, support.points, peaks]), axis=0)
+            if len(pool) == known and attempt > 1:
+                break
+            search.begin_turn()
+            support = search.merged(search.better(support, pool))
     return support, bound, best
 
 
@@ -286,6 +303,7 @@ def optimal_design(
     parameters: Mapping[sp.Symbol, Any] | None = None,
     tol: float = 1e-7,
     solver: str = "auto",
+    time_limit: float | None = None,
 ) -> Design:
     """The design that is best for the information matrix M, the mean of weight * f f'.
 
@@ -307,7 +325,10 @@ def optimal_design(
         The design is "optimal" once its efficiency is shown to be at least 1 - `tol`.
     solver
         As in `Problem.solve`.
+    time_limit
+        In seconds. The best design so far is returned, with the efficiency that has been shown.
     """
+    budget = read_budget(time_limit)
     (name, power), domain = _read_criterion(criterion), read_domain(domain)
     f, weight = _read_model(regressors, weight, domain, parameters)
     samples = np.vstack([sample(part, domain.variables, 3 * len(f)) for part in domain.parts])
@@ -316,8 +337,8 @@ def optimal_design(
     thin = any(c.has(sp.Eq) for part in domain.parts for c in part.constraints)
     model = Regressors(f, weight, domain.variables, samples, thin)
     own = PMean(name, model.transform, power) if name == "p" else Criterion(name, model.transform)
-    search = _Search(model, own, domain, positive_number(tol, "tol"))
-    support, bound, gradient = _optimize(search, samples, {"solver": solver})
+    search = _Search(model, own, domain, positive_number(tol, "tol"), solver, budget)
+    support, bound, gradient = _optimize(search, samples)
     value = 1 / support.information if name == "A" else support.information
     if name == "D":
         logarithm = len(f) * math.log(value) - 2 * model.log_determinant
@@ -328,4 +349,7 @@ def optimal_design(
     status = status_of_gap(efficiency, 1.0, 1.0, tol, 1.0)
     points, weights = support.points[order] + 0.0, support.weights[order]
     polynomial = _polynomial(model, gradient / bound) if bound < math.inf else None
-    return Design(points, weights, float(value), efficiency, status, polynomial)
+    advice = "tol" if budget.time_limit == math.inf else "time_limit or tol"
+    message = f"The efficiency is only shown to be {efficiency:.9g}. Raise {advice}."
+    message *= status is not Status.OPTIMAL
+    return Design(points, weights, float(value), efficiency, status, polynomial, message)

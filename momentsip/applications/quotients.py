@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +18,7 @@ from numpy.polynomial.chebyshev import chebvander
 from momentsip.algebra.dense import EPS, Array, nonzero_or_one
 from momentsip.algebra.lp import solve_lp
 from momentsip.applications.domains import climbed, sample, values_at
+from momentsip.budget import Budget
 from momentsip.errors import ModelError
 from momentsip.model.sets import IndexSet
 
@@ -98,7 +98,7 @@ class Corrections:
             )
         ]
 
-    def _corrected(self, last: Quotient, error: float) -> Quotient | None:
+    def _corrected(self, last: Quotient, error: float, budget: Budget) -> Quotient | None:
         numerator, denominator = self._bases(self.points)
         previous, f = (denominator @ last.denominator)[:, None], self.values(self.points)[:, None]
         misfit = np.hstack([-numerator, f * denominator]) / (error * previous)
@@ -115,21 +115,24 @@ class Corrections:
         mean = np.tile(previous[:, 0], 2) @ basis[:, kept]  # of q, which fixes the common factor
         limits = np.column_stack([np.ones(len(rows)), -basis[:, kept], -rows @ start])
         found = solve_lp(
-            np.eye(1, kept.sum() + 1)[0], limits, np.pad(mean / np.abs(mean).max(), 1)[None]
+            np.eye(1, kept.sum() + 1)[0],
+            limits,
+            np.pad(mean / np.abs(mean).max(), 1)[None],
+            budget=budget,
         )
         if found is None:
             return None
         p, q = np.split(start + change @ found.x[1:], [len(last.numerator)])
         return Quotient(p / np.abs(q).max(), q / np.abs(q).max())
 
-    def _fitted(self) -> tuple[Quotient, float]:
+    def _fitted(self, budget: Budget) -> tuple[Quotient, float]:
         """The best quotient on the points, and its error there."""
         starts = [(self.errors(q, self.points).max(), q) for q in (self._last, self.best)]
         error, quotient = min(starts, key=lambda start: start[0])
         for _ in range(CORRECTIONS):
-            if not NOISE * self.size < error < math.inf:
+            if not NOISE * self.size < error < math.inf or budget.remaining <= 0:
                 break
-            if (found := self._corrected(quotient, error)) is None:
+            if (found := self._corrected(quotient, error, budget)) is None:
                 break
             own, denominator = self.errors(found, self.points).max(), self._bases(self.points)[1]
             if not own < (1 + self.tol) * error:
@@ -151,10 +154,10 @@ class Corrections:
         self.points = np.unique(np.vstack([self.points, points]), axis=0)
         self.error = max(self.error, float(self.errors(self.best, self.points).max()))
 
-    def improve(self, in_time: Callable[[], bool]) -> None:
+    def improve(self, budget: Budget) -> None:
         """Exchange points until the error is hardly larger anywhere than on them."""
         for _ in range(EXCHANGES):
-            self._last, level = self._fitted()
+            self._last, level = self._fitted(budget)
             peaks = self.peaks(self._last)
             peaks = peaks[self._spread(np.arange(len(peaks)), 3 * self.count)]
             higher = climbed(lambda p: self.errors(self._last, p), peaks, self.domain, self.radius)
@@ -167,5 +170,5 @@ class Corrections:
             error = float(self.errors(self._last, self.points).max())
             if error <= self.error:
                 self.best, self.error = self._last, error
-            if error <= (1 + self.tol / 20) * level + NOISE * self.size or not in_time():
+            if error <= (1 + self.tol / 20) * level + NOISE * self.size or budget.remaining <= 0:
                 return

@@ -7,6 +7,7 @@ own units, and the square roots of the weights, which keeps those positive and t
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from momentsip.algebra.dense import Array, nonzero_or_one
 from momentsip.applications.criteria import Criterion, information_matrix
 from momentsip.applications.domains import values_at
 from momentsip.applications.regressors import STEP, Regressors
+from momentsip.budget import Budget, OutOfTime
 from momentsip.model.sets import Box, IndexSet, SemialgebraicSet
 
 SAME_PLACE = 1e-12  # of the domain's half extent
@@ -93,35 +95,50 @@ class _Descent:
         by_root = 2 * roots * (1 - (rows * pulled).sum(axis=1))
         return roots @ roots - math.log(value), np.append(by_point * ~self.held, by_root)
 
-    def run(self, weights: Array) -> Array:
+    def run(self, weights: Array, budget: Budget) -> Array:
         points, ends = self.points, (self.low, self.high)
         start = np.append(np.zeros(points.size), np.sqrt(weights))
         # A point that presses on an end stays there: the slope may be infinite, as for sqrt(t).
         pull = self.loss(start)[1][: points.size].reshape(points.shape)
         self.held |= ((points <= self.low) & (pull > 0)) | ((points >= self.high) & (pull < 0))
         limits = (np.where(self.held, 0, (end - points) / self.units).ravel() for end in ends)
-        found = minimize(
-            self.loss,
-            start,
-            jac=True,
-            method="SLSQP",
-            bounds=[*zip(*limits), *[(0, 2)] * len(points)],
-            constraints=self.constraints,
-            options={"ftol": ACCURACY[bool(self.constraints)], "maxiter": 100},
-        )
-        out = self.outer(found.x).clip(*ends)
+        reached = [start]
+
+        def note(z: Array) -> None:
+            reached.append(z)
+            budget.check()
+
+        with suppress(OutOfTime):
+            reached.append(
+                minimize(
+                    self.loss,
+                    start,
+                    jac=True,
+                    method="SLSQP",
+                    bounds=[*zip(*limits), *[(0, 2)] * len(points)],
+                    constraints=self.constraints,
+                    options={"ftol": ACCURACY[bool(self.constraints)], "maxiter": 100},
+                    callback=note,
+                ).x
+            )
+        out = self.outer(reached[-1]).clip(*ends)
         for end in ends:
             out = np.where(np.abs(out - end) < SAME_PLACE * self.model.radius, end, out)
         return out
 
 
 def moved(
-    model: Regressors, criterion: Criterion, domain: IndexSet, points: Array, weights: Array
+    model: Regressors,
+    criterion: Criterion,
+    domain: IndexSet,
+    points: Array,
+    weights: Array,
+    budget: Budget,
 ) -> Array:
     """The points (r, n) of a locally optimal design near this one, all within the domain."""
     descent = _Descent(model, criterion, points)
     owners = [_part_of(domain, point) for point in points]
     for part in dict.fromkeys(owners):
         descent.confine(np.flatnonzero([owner == part for owner in owners]), part)
-    pairs = zip(descent.run(weights), points)
+    pairs = zip(descent.run(weights, budget), points)
     return np.array([new if _part_of(domain, new) else old for new, old in pairs])

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+import stat
 import uuid
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 from momentsip.algebra.exact import Rational
@@ -67,16 +69,21 @@ class Certificate:
         return self.flaw() is None
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the JSON file. An existing file is replaced whole or not at all."""
+        """Write the JSON file. An old one keeps its mode, and is replaced whole or not at all."""
         target = Path(os.path.realpath(_path(path)))
         if target.exists() and not target.is_file():
             raise ModelError(f"Cannot save to {path}: it is not a regular file.")
         draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
-            with draft.open("xb") as file:
+            mode = stat.S_IMODE(target.stat().st_mode) if target.exists() else None
+            # Nobody may open the draft who could not open the file.
+            opener = partial(os.open, mode=0o666 if mode is None else 0o600)
+            with open(draft, "xb", opener=opener) as file:
                 file.write(self._text.encode())
                 file.flush()
                 os.fsync(file.fileno())
+            if mode is not None:
+                draft.chmod(mode)
             os.replace(draft, target)
         except OSError as error:
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None

@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from flint import arb, arb_mat, ctx, fmpq
+from flint import arb, arb_mat, fmpq
 
+from momentsip.algebra.balls import precision
 from momentsip.algebra.dense import Array, independent_columns
 from momentsip.algebra.exact import Rational
 from momentsip.certify.system import Approximation, System, Values, Vector
@@ -235,7 +236,7 @@ def refine(
     depths += [FAR] if _work(system) <= COLD_ENTRIES else []
     if not depths or not system.tables or _work(system) > MAX_ENTRIES:
         return None
-    with ctx.workprec(BITS):
+    with precision(BITS):
         solver = _Solver(system, cost)
         for depth in depths:
             solver.begin(start, depth)

@@ -7,7 +7,6 @@ lifts the small ones wherever the equalities fix them, and so postpones the Chol
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -17,9 +16,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from momentsip.algebra.dense import Array, Matrix, as_dense, dot, mm, nonzero_or_one
+from momentsip.budget import Budget
+from momentsip.conic.ordering import column_counts, fill_reducing_order
 
 SPARSE_SIZE = 400  # fewer unknowns are always factored densely
 SPARSE_FILL = 0.12  # SuperLU is about this much slower per entry than dense Cholesky
+LU_COST = 10  # the time of one of its flops, in those of a dense product
+LU_BYTES = 40  # per entry of a triangle: both factors, their indices, and room to grow
 BAND_FILL = 3  # a band with up to so many times the nonzero entries beats SuperLU
 STRIP = 256  # columns copied at once, so that the unused triangle is never touched
 SHORT_ROW = 40  # longer equalities would fill a sparse H through E'E
@@ -165,25 +168,6 @@ class DenseNormal(Normal):
         return self._trsv(self._root, w, lower=1, trans=1).astype(float, copy=False), v
 
 
-def _lu(matrix: Matrix, ordering: str, threshold: float) -> Any:
-    try:
-        return splu(matrix, ordering, threshold, options={"SymmetricMode": True})
-    except RuntimeError as error:
-        raise LinAlgError(str(error)) from error
-
-
-def _fill_reducing_order(pattern: Matrix) -> Array:
-    """Each unknown's place. Nearly full rows go last: they make minimum degree quadratic."""
-    degrees = np.diff(pattern.indptr)
-    crowded = degrees > max(10 * np.sqrt(len(degrees)), 3 * np.median(degrees))
-    rest = np.flatnonzero(~crowded)
-    dominant = pattern[rest][:, rest] + sparse.diags_array(2.0 * degrees[rest])
-    places = np.empty(len(degrees), np.int64)
-    places[rest] = _lu(dominant.tocsc(), "MMD_AT_PLUS_A", 0.0).perm_c
-    places[crowded] = np.arange(len(rest), len(degrees))
-    return places
-
-
 class _Band:
     """A pattern that Cuthill and McKee's order makes a narrow band, with its Cholesky factor."""
 
@@ -216,14 +200,15 @@ class SparseNormal(Normal):
     """For many small cliques: a band's Cholesky factor, or else one sparse LU of the whole
     quasi-definite system.
 
-    The pattern is the same in every iteration, so it is ordered and indexed only once.
+    The pattern is the same in every iteration, so it is ordered and indexed only once. The
+    factor's size is then known, and one that the budget cannot bear is not begun.
     """
 
     is_dense = False
 
-    def __init__(self, E: Matrix) -> None:
+    def __init__(self, E: Matrix, budget: Budget) -> None:
         super().__init__()
-        self.E = sparse.csr_array(E)
+        self.E, self._budget = sparse.csr_array(E), budget
         self.p, self.n = self.E.shape
         self._squares = self.E.multiply(self.E).tocsr()
         self._short = np.diff(self.E.indptr) <= SHORT_ROW
@@ -257,7 +242,11 @@ class SparseNormal(Normal):
         if self._band:
             self._band.index(rows, columns)
             return
-        self._places = _fill_reducing_order(ones)
+        self._budget.check()
+        self._places = fill_reducing_order(ones)
+        counts = column_counts(ones, self._places, self._budget).astype(float)
+        self._budget.reserve(LU_BYTES * counts.sum(), f"The sparse factor of {size:,} equations")
+        self._flops = LU_COST * 2 * float(counts @ counts)
         self._order = np.argsort(self._places)
         flat = self._places[columns] * size + self._places[rows]
         entries, self._slots = np.unique(flat, return_inverse=True)
@@ -295,7 +284,12 @@ class SparseNormal(Normal):
         data *= ordered[self._rows] * ordered[self._columns]
         data[self._diagonal] += STATIC_SHIFT * np.repeat([1.0, -1.0], [self.n, self.p])
         system = sparse.csc_array((data, self._rows, self._starts), (size, size))
-        self._lu = _lu(system, "NATURAL", PIVOT_THRESHOLD if self.p else 0.0)
+        self._budget.require(self._flops)
+        try:
+            threshold = PIVOT_THRESHOLD if self.p else 0.0
+            self._lu = splu(system, "NATURAL", threshold, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise LinAlgError(str(error)) from error
 
     def solve(self, p: Array, q: Array) -> tuple[Array, Array]:
         if self._band:
@@ -336,6 +330,12 @@ def prefers_sparse(unknowns: float, entries: float) -> bool:
     return unknowns > SPARSE_SIZE and entries < SPARSE_FILL * unknowns**2
 
 
-def make_normal(E: Matrix, entries: float) -> Normal:
-    stored = E.nnz if sparse.issparse(E) else np.count_nonzero(E)
-    return SparseNormal(E) if prefers_sparse(E.shape[1], entries + 2 * stored) else DenseNormal(E)
+def make_normal(E: Matrix, entries: float, budget: Budget) -> Normal:
+    """Raises if a dense factor would not fit the budget."""
+    (p, n), stored = E.shape, E.nnz if sparse.issparse(E) else np.count_nonzero(E)
+    if prefers_sparse(n, entries + 2 * stored):
+        return SparseNormal(E, budget)
+    # Only the pages of one triangle of the matrix and of its factor are touched.
+    budget.reserve(8 * (n * n + 3 * n * p + 2 * p * p), f"The Schur complement of order {n:,}")
+    budget.require(n**3 / 3 + 2 * n * n * p + n * p * p, threaded=True)
+    return DenseNormal(E)

@@ -139,6 +139,14 @@ def without_equalities(p: ConicProgram) -> ConicProgram:
     return substitute(p, basis[back], origin[back], np.zeros(0, int))
 
 
+def with_idle_variable(p: ConicProgram) -> tuple[ConicProgram, Undo]:
+    """A program with no unknowns left still has cones to test, and solvers want an unknown."""
+    G = sparse.csr_array(([1.0], ([len(p.h)], [0])), (len(p.h) + 1, 1))
+    cones = (*p.cones, Nonnegative(1))
+    padded = ConicProgram(np.ones(1), np.zeros((0, 1)), p.f, G, np.append(p.h, 0), cones, p.offset)
+    return padded, lambda s: replace(s, z=s.z[:0], duals=s.duals[:-1])
+
+
 def explicit(p: ConicProgram) -> ConicProgram:
     """The same program with every matrix cone given by its entries."""
     if all(isinstance(c, Semidefinite | Nonnegative | SecondOrder) for c in p.cones):

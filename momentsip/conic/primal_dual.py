@@ -25,7 +25,7 @@ from numpy.linalg import LinAlgError
 
 from momentsip.algebra.dense import Array, dot, mm
 from momentsip.algebra.series import compact
-from momentsip.budget import Budget
+from momentsip.budget import Budget, Pace
 from momentsip.conic.cones import Interpolant, MatrixCone, lift
 from momentsip.conic.kkt import make_normal, solve_accurately
 from momentsip.conic.orthogonal import OrthogonalNormal, OrthogonalPlan, orthogonal_work
@@ -66,7 +66,7 @@ class _Step:
 
 
 class _Solver:
-    def __init__(self, program: ConicProgram) -> None:
+    def __init__(self, program: ConicProgram, budget: Budget) -> None:
         self.program = program
         self.G, self.E = compact(program.G), compact(program.E)
         self.Gt, self.Et = compact(program.G.T), compact(program.E.T)
@@ -74,7 +74,7 @@ class _Solver:
         self.plans: list[Any] = [
             make_plan(c, program.G[s]) for c, s in zip(program.cones, program.spans)
         ]
-        self.normal = make_normal(program.E, sum(plan.entries for plan in self.plans))
+        self.normal = make_normal(program.E, sum(plan.entries for plan in self.plans), budget)
         self.normal.rough = self.normal.is_dense and len(program.cost) >= ROUGH_SIZE
         self.correctors = _affordable_correctors(program, self.plans, self.normal.is_dense)
         centres = [lift(c, c.identity()) for c in program.cones]
@@ -321,12 +321,13 @@ def _affordable_correctors(program: ConicProgram, plans: list[Plan], dense: bool
 
 def solve_primal_dual(program: ConicProgram, tol: float, budget: Budget) -> ConicSolution:
     """Iterate until `tol` is met, a ray is found or progress stops; return the best iterate."""
-    solver, monitor, work = _Solver(program), Monitor(program, tol), orthogonal_work(program)
+    solver, monitor = _Solver(program, budget), Monitor(program, tol)
+    pace, work = Pace(budget, program.dense_flops), orthogonal_work(program)
     with np.errstate(all="ignore"):
         for _ in range(MAX_ITERATIONS):
             if monitor.done(*solver.point()):
                 break
-            budget.check()
+            pace.step()
             THREADS.pace(program.dense_flops)
             try:
                 solver.advance(work <= (DEAR_WORK if monitor.error > INACCURATE else CHEAP_WORK))

@@ -54,7 +54,7 @@ def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> ConicSo
     if not any(d.any() for d in solution.duals):
         return solution
     plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
-    normal = make_normal(p.E, sum(plan.entries for plan in plans))
+    normal = make_normal(p.E, sum(plan.entries for plan in plans), budget)
     for _ in range(STEPS):
         budget.check()
         try:
@@ -91,7 +91,7 @@ def restore(p: ConicProgram, solution: ConicSolution, budget: Budget) -> ConicSo
 def _turned(p: ConicProgram, s: ConicSolution, enough: float, budget: Budget) -> ConicSolution:
     """Levenberg-Marquardt steps on the square roots: (I + D) X (I + D) is always semidefinite."""
     plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
-    normal = make_normal(p.E, sum(plan.entries for plan in plans))
+    normal = make_normal(p.E, sum(plan.entries for plan in plans), budget)
     ones = [lift(cone, cone.identity()) for cone in p.cones]
     r, spread = p.dual_residual(s), np.abs(p.G.T @ p.lower(ones)).max()
     for _ in range(TURNS):

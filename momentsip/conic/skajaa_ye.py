@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from momentsip.algebra.dense import Array, dot, mm
-from momentsip.budget import Budget
+from momentsip.budget import Budget, Pace
 from momentsip.conic.cones import lift
 from momentsip.conic.kkt import make_normal
 from momentsip.conic.pairs import barrier_pair, is_interior
@@ -59,11 +59,12 @@ def _with_start(p: ConicProgram) -> tuple[ConicProgram, Array]:
 class _Solver:
     """An iterate is one vector: z, y, s, tau, kappa."""
 
-    def __init__(self, program: ConicProgram, start: Array) -> None:
+    def __init__(self, program: ConicProgram, start: Array, budget: Budget) -> None:
         self.program = p = program
         self.Gt, self.Et = p.G.T.tocsr(), p.E.T.tocsr()
         self.plans = [make_plan(cone, p.G[span]) for cone, span in zip(p.cones, p.spans)]
-        self.normal = make_normal(p.E, sum(plan.entries for plan in self.plans))
+        self.normal = make_normal(p.E, sum(plan.entries for plan in self.plans), budget)
+        self.pace = Pace(budget, program.dense_flops)
         self.cuts = np.cumsum([len(p.cost), len(p.f), len(p.cost)])
         self._factor(start)
         self.degree = 1 + sum(pair.degree for pair in self.pairs)
@@ -82,6 +83,7 @@ class _Solver:
         return [lift(c, rows[span]) for c, span in zip(self.program.cones, self.program.spans)]
 
     def _factor(self, z: Array) -> None:
+        self.pace.step()
         self.pairs = list(map(barrier_pair, self.program.cones, self._lifted(z)))
         self.normal.clear()
         for plan, pair, cone in zip(self.plans, self.pairs, self.program.cones):
@@ -175,11 +177,10 @@ def solve_skajaa_ye(program: ConicProgram, tol: float, budget: Budget) -> ConicS
     extended, start = _with_start(program)
     monitor, last = Monitor(extended, tol, patience=2), 6
     with np.errstate(all="ignore"), contextlib.suppress(LinAlgError):
-        solver = _Solver(extended, start)
+        solver = _Solver(extended, start, budget)
         for _ in range(MAX_ITERATIONS):
             if monitor.done(*solver.point()):
                 break
-            budget.check()
             THREADS.pace(program.dense_flops)
             # Each trial costs a factorization, so the search starts near the last success.
             if (found := solver.search(min(max(0, last - 2), 8))) is None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from momentsip.algebra.dense import as_dense, least_squares, mm
 from momentsip.budget import Budget
@@ -54,14 +53,6 @@ def _solve_without_cones(p: ConicProgram) -> ConicSolution:
     return replace(blank_solution(p, Verdict.OPTIMAL), z=z, y=y, error=0.0)
 
 
-def _with_idle_variable(p: ConicProgram) -> tuple[ConicProgram, presolve.Undo]:
-    """A program with no unknowns left still has cones to test, and solvers want an unknown."""
-    G = sparse.csr_array(([1.0], ([len(p.h)], [0])), (len(p.h) + 1, 1))
-    cones = (*p.cones, Nonnegative(1))
-    padded = ConicProgram(np.ones(1), np.zeros((0, 1)), p.f, G, np.append(p.h, 0), cones, p.offset)
-    return padded, lambda s: replace(s, z=s.z[:0], duals=s.duals[:-1])
-
-
 def solve_conic(
     program: ConicProgram, solver: str = "native", tol: float = 1e-8, budget: Budget | None = None
 ) -> ConicSolution:
@@ -78,7 +69,7 @@ def solve_conic(
         program, undo = presolve.independent_rows(program)
         undos.append(undo)
         if program.cones and not len(program.cost):
-            program, undo = _with_idle_variable(program)
+            program, undo = presolve.with_idle_variable(program)
             undos.append(undo)
         if not program.cones:
             solution = _solve_without_cones(program)

@@ -1,10 +1,13 @@
 """Each cone's maps, barrier derivatives and Schur complement, against definitions."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.linalg
 from scipy import sparse
 
+from momentsip.budget import Budget
 from momentsip.conic.cones import (
     Interpolant,
     MatrixCone,
@@ -117,7 +120,7 @@ def test_lower_is_the_adjoint_of_lift(name):
 
 
 @each_cone
-@pytest.mark.parametrize("backend", [DenseNormal, SparseNormal])
+@pytest.mark.parametrize("backend", [DenseNormal, partial(SparseNormal, budget=Budget())])
 def test_schur_complement(cone, backend):
     rng = np.random.default_rng(0)
     if isinstance(cone, Semidefinite):  # each unknown fills a few symmetric pairs of entries
@@ -177,7 +180,7 @@ def test_a_shuffled_chain_is_factored_as_a_band():
     order, halves = rng.permutation(n), rng.normal(size=(n - 2, 3, 3))
     columns = np.sort([order[i : i + 3] for i in range(n - 2)], axis=1)
     right, solutions = rng.normal(size=n), []
-    for normal in (DenseNormal(np.zeros((0, n))), SparseNormal(np.zeros((0, n)))):
+    for normal in (DenseNormal(np.zeros((0, n))), SparseNormal(np.zeros((0, n)), Budget())):
         normal.clear()
         normal.add_patches(columns, halves @ halves.swapaxes(1, 2) + np.eye(3))
         normal.factor()

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from momentsip.algebra.dense import Array
-from momentsip.budget import OutOfTime
 from momentsip.errors import ModelError
 from momentsip.methods.progress import Progress, Record, Settings
 from momentsip.reductions.program import Block, LinearSIP
@@ -19,7 +18,7 @@ from momentsip.relax.putinar import Shape
 EXTRA_ORDERS = 7  # beyond the first; double precision rarely gains from more
 DEFAULT_WORK = 2e12  # flops, about a minute: no larger relaxation is started unasked
 STALLED_WORK = (DEFAULT_WORK, 2e11, 2e10, 2e9)  # the same, once so many orders brought nothing
-FLOP_RATE = 1e11  # generous, so that only work that cannot finish in time is skipped
+HOPE = 3  # estimates may be so much too high, and only what cannot end in time is skipped
 TERM_FIRST_WORK = 3e11  # above this, term sparsity is worth a try before the full relaxation
 AUTOMATIC_PRODUCTS = 3
 
@@ -118,7 +117,7 @@ def outlines(
     )
     work = settings.work or (STALLED_WORK[min(stalled, 3)] if unasked else math.inf)
     for i, plan in enumerate(plans):
-        too_slow = plan.flops > work or plan.flops / FLOP_RATE > budget.remaining
+        too_slow = plan.flops > work or not budget.affords(plan.flops / HOPE, threaded=True)
         if i and (too_slow or not budget.fits(sum(e.memory for e in plan.estimates))):
             return
         # A dense relaxation only follows a sparse one if it is no dearer than the next order.
@@ -129,8 +128,7 @@ def outlines(
         ):
             return
         plan.reserve(budget)
-        if plan.flops / FLOP_RATE > budget.remaining:
-            raise OutOfTime
+        budget.require(plan.flops / HOPE, threaded=True)
         if too_slow and (later or settings.work):
             raise TooMuchWork(plan.flops)
         yield plan
