@@ -162,7 +162,7 @@ class Problem:
             try:
                 return Relaxation(model_with_limits(model), *options)
             except NotAffine as error:
-                if (lifted := epigraph_of(model)) is None or lifted.relaxed:
+                if (lifted := epigraph_of(model, Budget())) is None or lifted.relaxed:
                     raise dispatch.not_linear(model, error) from None
                 return relaxed(lifted.model)
 

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import importlib.metadata
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -79,3 +81,14 @@ def test_import_loads_neither_picos_nor_matplotlib():
     loaded = set(run.stdout.split())
     assert "momentsip" in loaded
     assert not loaded & {"picos", "cvxopt", "matplotlib", "mosek", "qics"}
+
+
+def test_only_one_module_sets_the_global_precision():
+    """It holds the lock."""
+    setting = re.compile(r"workprec|extraprec|workdps|ctx\.(prec|dps|cap)(, ctx\.\w+)? = ")
+    found = {p.name for p in ROOT.rglob("*.py") if setting.search(p.read_text(encoding="utf-8"))}
+    assert found == {"balls.py"}
+
+
+def test_the_version_is_the_installed_one():
+    assert momentsip.__version__ == importlib.metadata.version("momentsip")

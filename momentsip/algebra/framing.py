@@ -100,12 +100,13 @@ def _scales(polys: Sequence[Poly], n: int, power: int) -> list[int]:
     rows, columns, values = [], [], []
     sizes: list[float] = []
     for i, p in enumerate(polys):
+        norm = p.norm()
         for m, c in p.terms.items():
             for v, k in (*powers(m), (n + i, 1)):
                 rows.append(len(sizes))
                 columns.append(v)
                 values.append(float(k))
-            sizes.append(log2(c / p.norm()))
+            sizes.append(log2(c / norm))
     matrix = sparse.csr_array((values, (rows, columns)), (len(sizes), n + len(polys)))
     logs, weights = np.array(sizes), np.ones(len(sizes))
     if power * logs.min(initial=0) > -8:

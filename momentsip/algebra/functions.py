@@ -143,15 +143,18 @@ def evaluate_all(
     expressions: Sequence[sp.Expr], values: Mapping[sp.Symbol, Array], check: Check = lambda: None
 ) -> Array:
     """The same for several, with one row each."""
-    out = _evaluate(expressions, values, check)
-    for k in np.flatnonzero(~np.isfinite(out).all(axis=1)).tolist() if values else ():
-        e, bad = expressions[k], ~np.isfinite(out[k])
+    overflows: list[str] = []
+    with np.errstate(all="ignore", over="call", call=lambda kind, _: overflows.append(kind)):
+        out = _evaluate(expressions, values, check)
+    doubtful = ~np.isfinite(out) | bool(overflows)  # atan(log(inf)) is finite, and may be wrong
+    for k in np.flatnonzero(doubtful.any(axis=1)).tolist() if values else ():
+        e, bad = expressions[k], doubtful[k]
         if not (steep := list(e.atoms(sp.exp, sp.cosh, sp.sinh))):
             continue
         # A part may overflow or underflow although the whole does not. Balls have no such limit.
-        sizes = np.abs(_evaluate(steep, {s: v[bad] for s, v in values.items()}, check))
-        bad[bad] = ((sizes > EXTREME) | (sizes < 1 / EXTREME)).any(axis=0)
-        with precision():
+        with np.errstate(all="ignore"), precision():
+            sizes = np.abs(_evaluate(steep, {s: v[bad] for s, v in values.items()}, check))
+            bad[bad.copy()] = ((sizes > EXTREME) | (sizes < 1 / EXTREME)).any(axis=0)
             found = _evaluate([e], {s: v[bad] for s, v in values.items()}, check, wide=True)[0]
         out[k, bad] = np.where(np.isnan(found), out[k, bad], found)
     return out
@@ -196,7 +199,6 @@ def _evaluate(
         return np.asarray(walk(e), float) if wide and isinstance(e, sp.Expr) else walk(e)
 
     out = np.empty((len(expressions), count))
-    with np.errstate(all="ignore"):
-        for row, e in zip(out, expressions) if count else ():
-            row[:] = plain(e)
+    for row, e in zip(out, expressions) if count else ():
+        row[:] = plain(e)
     return out

@@ -248,6 +248,8 @@ class _Rational:
             "The gap is open: the best denominator is so near zero that the error's last digits "
             "are below what doubles resolve. Lower the degrees, or raise tol."
         )
+        if self.budget.time_limit < math.inf:
+            message += " The time limit may also have cut a search short."
         return replace(found, status=status, message=message)
 
 

@@ -202,7 +202,7 @@ class _Search:
 
         result = self._solved(build)
         peaks = np.vstack([result.active_set().points, support.points])
-        peaks = climbed(sensitivity, peaks, self.domain, model.radius)
+        peaks = climbed(sensitivity, peaks, self.domain, model.radius, self.budget)
         return max(scale * result.upper_bound, sensitivity(peaks).max()), peaks
 
     def eigenvalue_program(self, scale: float) -> tuple[Array, Array] | None:

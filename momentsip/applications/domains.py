@@ -11,6 +11,7 @@ import sympy as sp
 
 from momentsip.algebra.dense import Array
 from momentsip.algebra.functions import evaluate
+from momentsip.budget import Budget
 from momentsip.errors import ModelError
 from momentsip.model.atoms import PolynomialVariable, function
 from momentsip.model.relations import brief, read_expression
@@ -107,7 +108,9 @@ def sample(part: SemialgebraicSet, variables: Sequence[sp.Symbol], least: int) -
     return np.vstack(found)
 
 
-def climbed(f: Callable[[Array], Array], points: Array, domain: IndexSet, radius: Array) -> Array:
+def climbed(
+    f: Callable[[Array], Array], points: Array, domain: IndexSet, radius: Array, budget: Budget
+) -> Array:
     """Points of the domain near these (N, n) where f is larger, by a search along the axes.
 
     Steps of all lengths are tried at once, so a narrow peak is climbed as fast as a wide one.
@@ -121,6 +124,8 @@ def climbed(f: Callable[[Array], Array], points: Array, domain: IndexSet, radius
     others = [part for part in domain.parts if not _is_plain_box(part)]
     steps = np.concatenate([[0.0], STEPS, -STEPS])
     for axis in [*range(len(variables))] * SWEEPS:
+        if budget.remaining <= 0:
+            break
         trials = np.repeat(points[:, None], len(steps), axis=1)
         trials[..., axis] += steps * radius[axis]
         inside = np.zeros(trials.shape[:2], bool)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +19,7 @@ from numpy.polynomial.chebyshev import chebvander
 from momentsip.algebra.dense import EPS, Array, nonzero_or_one
 from momentsip.algebra.lp import solve_lp
 from momentsip.applications.domains import climbed, sample, values_at
-from momentsip.budget import Budget
+from momentsip.budget import Budget, OutOfTime
 from momentsip.errors import ModelError
 from momentsip.model.sets import IndexSet
 
@@ -130,9 +131,12 @@ class Corrections:
         starts = [(self.errors(q, self.points).max(), q) for q in (self._last, self.best)]
         error, quotient = min(starts, key=lambda start: start[0])
         for _ in range(CORRECTIONS):
-            if not NOISE * self.size < error < math.inf or budget.remaining <= 0:
+            if not NOISE * self.size < error < math.inf:
                 break
-            if (found := self._corrected(quotient, error, budget)) is None:
+            found = None
+            with suppress(OutOfTime):
+                found = self._corrected(quotient, error, budget)
+            if found is None:
                 break
             own, denominator = self.errors(found, self.points).max(), self._bases(self.points)[1]
             if not own < (1 + self.tol) * error:
@@ -160,7 +164,9 @@ class Corrections:
             self._last, level = self._fitted(budget)
             peaks = self.peaks(self._last)
             peaks = peaks[self._spread(np.arange(len(peaks)), 3 * self.count)]
-            higher = climbed(lambda p: self.errors(self._last, p), peaks, self.domain, self.radius)
+            higher = climbed(
+                lambda p: self.errors(self._last, p), peaks, self.domain, self.radius, budget
+            )
             errors = self.errors(self._last, self.samples)
             above = np.flatnonzero(errors > level)
             worst = np.append(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from momentsip.budget import Budget
 from momentsip.methods.progress import Progress
 from momentsip.model.exact import Statement
 from momentsip.model.statement import Model
@@ -17,10 +18,10 @@ from momentsip.reductions.unknowns import Unknowns
 RECENTRINGS = 5  # at most: they stop once the gap no longer halves
 
 
-def epigraph_of(model: Model) -> Epigraph | None:
+def epigraph_of(model: Model, budget: Budget) -> Epigraph | None:
     """None if the model has no convex term, or has a term that is not convex."""
     try:
-        lifted = Epigraph(model)
+        lifted = Epigraph(model, budget)
     except NotConvex:
         return None
     return lifted if lifted.changed else None
@@ -40,4 +41,4 @@ def solve_convex(lifted: Epigraph, method: Any, progress: Progress, enclose: Enc
         if progress.finished or (attempt and not progress.gap < gap / 2) or attempt == RECENTRINGS:
             return
         near = ledger.best.x if ledger.best else np.zeros(lifted.unknowns.count)
-        lifted = Epigraph(ledger.verifier.statement.model, near)
+        lifted = Epigraph(ledger.verifier.statement.model, progress.settings.budget, near)

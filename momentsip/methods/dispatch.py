@@ -63,7 +63,8 @@ def _run_polynomial(method: Moment, progress: Progress, enclose: Enclose) -> Non
     statement = progress.ledger.verifier.statement
     is_curved = any(c.equality and c.poly.degree > 1 for c in statement.conditions)
     may_be_conic = not is_curved and _prefers_conic_form(statement.model)
-    if may_be_conic and (lifted := epigraph_of(statement.model)) and lifted.is_affine:
+    lifted = epigraph_of(statement.model, progress.settings.budget) if may_be_conic else None
+    if lifted and lifted.is_affine:
         if lifted.doubt and (partner := Partner.of(progress)):  # its tangents need no factors
             partner.begin()
         if not progress.finished:
@@ -85,7 +86,7 @@ def _attempt(method: Any, progress: Progress, enclose: Enclose) -> NotAffine | N
         return None
     except NotAffine as error:
         obstacle = error
-    if (lifted := epigraph_of(model)) is None:
+    if (lifted := epigraph_of(model, progress.settings.budget)) is None:
         return obstacle
     if isinstance(method, Cubic | Linear) and _has_matrices(lifted.model):
         return obstacle

@@ -21,6 +21,7 @@ from momentsip.algebra.dense import EPS, Array
 from momentsip.algebra.exact import ONE, Poly, Rational, rational, to_float
 from momentsip.algebra.parse import Parser, expression, rationalized, to_sympy
 from momentsip.algebra.rounded import any_rounded
+from momentsip.budget import Budget
 from momentsip.model.cones import arrow, conic_form, is_root, is_square
 from momentsip.model.constraints import PSD
 from momentsip.model.even_powers import weighted_terms
@@ -65,6 +66,11 @@ def _as_squares(q: Poly) -> tuple[list[Square], Poly]:
     return residuals, rest
 
 
+def _is_monomial(term: sp.Expr) -> bool:
+    powers = (factor.as_base_exp() for factor in sp.Mul.make_args(term))
+    return all(base.is_Symbol and k.is_Integer for base, k in powers)
+
+
 class Epigraph:
     """A model with its convex terms bounded by new variables. Raises `NotConvex`.
 
@@ -74,7 +80,8 @@ class Epigraph:
     It is `relaxed` if a tangent has taken the place of a convex rest.
     """
 
-    def __init__(self, model: Model, near: Array | None = None) -> None:
+    def __init__(self, model: Model, budget: Budget, near: Array | None = None) -> None:
+        self._budget = budget
         self.unknowns = Unknowns(model.variables, model.spaces)
         self._parser = Parser(model.variables)
         self._near, self.doubt, self.relaxed = near, "", False
@@ -139,6 +146,7 @@ class Epigraph:
 
     def _row(self, v: int) -> Array:
         """What multiplies the unknowns in a generator."""
+        self._budget.check()
         atom, row = self._parser.generators[v], np.zeros(self.unknowns.count)
         if atom.is_Symbol:
             row[self.unknowns.columns[atom]] = 1.0
@@ -218,6 +226,7 @@ class Epigraph:
         """Squares and an affine rest whose sum is the terms, or if not `exactly`, a little less."""
         squares, others = [], []
         for weight, term in terms:
+            self._budget.check()
             size = self._polynomial(weight).coefficient()
             if is_square(weight, term) and (base := self._polynomial(term.base)).degree <= 1:
                 squares.append(Square.of(size, base))
@@ -281,7 +290,8 @@ class Epigraph:
         """An affine polynomial whose least value over the new variables is e."""
         parts, plain = [], []
         for weight, term in weighted_terms(e):
-            if term.is_number or term.is_Symbol:
+            self._budget.check()
+            if term.is_number or _is_monomial(term):
                 plain.append((weight, term))
                 continue
             size = abs(self._polynomial(weight).coefficient())

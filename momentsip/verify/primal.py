@@ -78,7 +78,7 @@ class Primal:
         self._pieces: dict[Constraint, list[Piece] | NotAffine] = {}
 
     def at(self, x: Sequence[Number]) -> Values:
-        return Values(x, self.layout.columns, self.layout)
+        return Values(x, self.layout.columns, self.layout, self.lemmas.check)
 
     def pieces(self, c: Constraint) -> list[Piece]:
         """Of a constraint that is affine in x, on a fixed set. Raises `NotAffine`."""

@@ -15,7 +15,7 @@ from flint import arb, ctx, fmpq
 from momentsip.algebra.balls import Number, ball, is_exact, nearest, precision
 from momentsip.algebra.dense import Array
 from momentsip.algebra.exact import Monomial, Poly, Rational, powers
-from momentsip.algebra.functions import evaluate
+from momentsip.algebra.functions import Check, evaluate
 from momentsip.algebra.parse import number, whole
 from momentsip.model.atoms import Applied, PolynomialIntegral, PolynomialVariable, Space
 from momentsip.model.exact import Formula
@@ -73,15 +73,21 @@ class Values:
     """
 
     def __init__(
-        self, point: Sequence[Number], places: Mapping[Any, int], layout: Layout | None = None
+        self,
+        point: Sequence[Number],
+        places: Mapping[Any, int],
+        layout: Layout | None = None,
+        check: Check = lambda: None,
     ) -> None:
         self.point, self.places, self.layout, self.doubt = point, places, layout, ""
         self._known: dict[sp.Basic, Number] = {}
+        self._check = check
 
     def __getitem__(self, e: sp.Basic) -> Number:
         if e.is_Symbol:
             return self.point[self.places[e]]
         if e not in self._known:
+            self._check()
             found = self._compute(e)
             if not is_exact(found) and not found.is_finite():
                 raise Undefined

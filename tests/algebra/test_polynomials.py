@@ -104,3 +104,24 @@ def test_every_double_root_is_found(degree):
     expected = np.sort(cheb.chebpts1(degree))
     np.testing.assert_allclose(series_roots(square), expected, atol=1e-12)
     assert np.abs(local_minima(square)[:, None] - expected).min(axis=0).max() < 1e-12
+
+
+@pytest.mark.parametrize("rate", [800, 10**6])
+def test_parts_may_leave_the_range_of_any_float(rate):
+    rise, points = sp.exp(rate * a), np.array([-1.0, 0.0, 1.0])
+    for e, values in [
+        (rise / (1 + rise), [0, 0.5, 1]),
+        (sp.atan(sp.log(1 + rise) / rate), np.arctan([0, np.log(2) / rate, 1])),
+        (sp.sinh(rate * a) / sp.cosh(rate * a), [-1, 0, 1]),
+        (sp.Piecewise((rise / (2 + rise), a > 0), (sp.sqrt(a), True)), [np.nan, 0, 1]),
+        (rise, [0, 1, np.inf]),
+    ]:
+        np.testing.assert_allclose(evaluate(e, {a: points}), values, atol=1e-15)
+
+
+def test_dense_series_in_two_variables_have_the_right_derivatives():
+    e, point = (a - 2 * b + 1) ** 5 + a * b, {a: 0.3, b: -0.7}
+    jet = Jet(Series.from_exact([polynomial(e, (a, b))], 2, True), np.array([[*point.values()]]))
+    np.testing.assert_allclose(jet.jacobian()[0, 0], [float(e.diff(v).subs(point)) for v in point])
+    hessian = np.array(sp.hessian(e, (a, b)).subs(point), float)
+    np.testing.assert_allclose(jet.hessian(np.ones((1, 1)))[0], hessian)

@@ -138,6 +138,15 @@ def test_a_failed_save_keeps_the_old_file(path, monkeypatch):
         ms.Certificate(TEXT).save(path.parent)
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_the_mode(path, mode):
+    path.write_text("old")
+    path.chmod(mode)
+    ms.Certificate(TEXT).save(path)
+    assert path.stat().st_mode & 0o777 == mode and path.read_text() == TEXT
+
+
 def test_exit_status(path, capsys):
     assert main(["verify", str(path)]) == 2
     path.write_text(TEXT[:-9])

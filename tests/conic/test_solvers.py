@@ -4,13 +4,14 @@ import importlib.util
 
 import numpy as np
 import pytest
+import sympy as sp
 from catalogue import bifolium, envelope
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
 import momentsip as ms
-from momentsip.conic import presolve
+from momentsip.conic import picos_adapter, presolve
 from momentsip.conic.cones import Nonnegative, SecondOrder, Semidefinite
 from momentsip.conic.program import ConicProgram, Verdict
 from momentsip.conic.solve import solve_conic
@@ -100,3 +101,48 @@ def test_mosek_that_cannot_run_is_an_error_when_named_and_skipped_otherwise():
     for solver in ("auto", "picos"):
         result = problem.solve(solver=solver)
         assert result.status == "optimal" and result.history[-1].solver != "mosek"
+
+
+@pytest.mark.parametrize("solver", ["cvxopt", "qics"])
+def test_other_solvers_give_their_rays(solver):
+    pytest.importorskip(solver)
+    a, b, t = sp.symbols("a b t")
+    empty = ms.Problem(a, subject_to=[a**2 + b**2 <= 1, a * b >= 1])
+    assert empty.solve(solver=solver).status == "infeasible"
+    endless = ms.Problem(
+        -a, subject_to=[ms.ForAll(ms.Ball([t, sp.Symbol("s")]), a + b * t >= t**2)]
+    )
+    assert endless.solve(solver=solver).status == "unbounded"
+    assert endless.relax(1).solve(solver).status == "unbounded"
+
+
+def test_cvxopt_keeps_the_users_own_options(monkeypatch):
+    options = pytest.importorskip("cvxopt.solvers").options
+    monkeypatch.setitem(options, "maxiters", 7)
+    before = dict(options)
+    assert bifolium().problem.relax(2).solve("cvxopt").status == "optimal" and options == before
+
+
+@pytest.mark.parametrize("tol", [1e-9, 1e-2, 0.5])
+def test_mosek_takes_any_tolerance_and_its_errors_become_ours(monkeypatch, tol):
+    mosek = pytest.importorskip("mosek")
+
+    def optimize(task):
+        assert task.getdouparam(mosek.dparam.intpnt_co_tol_pfeas) == min(tol, 0.1)
+        raise mosek.Error(mosek.rescode.err_license_expired, "It has expired.")
+
+    monkeypatch.setattr(picos_adapter, "_obstacle", lambda solver: None)
+    monkeypatch.setattr(mosek.Task, "optimize", optimize)
+    with pytest.raises(ms.SolverError, match="It has expired"):
+        bifolium().problem.relax(2).solve("mosek", tol)
+
+
+def test_a_mosek_licence_without_cones_is_not_enough(monkeypatch):
+    mosek = pytest.importorskip("mosek")
+
+    def checkout(env, feature):
+        if feature != mosek.feature.pts:
+            raise mosek.Error(mosek.rescode.err_license_feature, "No such feature.")
+
+    monkeypatch.setattr(mosek.Env, "checkoutlicense", checkout)
+    assert picos_adapter.choose_picos_solver("picos") != "mosek"

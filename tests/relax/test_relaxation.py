@@ -37,12 +37,40 @@ def test_picos_problem_has_the_same_optimum(problem, order, value, basis):
 
 @each_exact
 @pytest.mark.parametrize("either_sign", [False, True])
-@pytest.mark.skipif(not shutil.which("csdp"), reason="CSDP is not installed")
 def test_csdp_finds_the_same_optimum_in_the_file(problem, order, value, either_sign, tmp_path):
     sign = problem.relax(order).write_sdpa(tmp_path / "r.dat-s", either_sign)
-    run = subprocess.run(["csdp", "r.dat-s"], cwd=tmp_path, capture_output=True, text=True)
-    found = float(re.search(r"Primal objective value: *(\S+)", run.stdout)[1])
+    found = solved_by("csdp", tmp_path)
     assert sign * found == pytest.approx(value, abs=1e-6) and (sign == 1 or either_sign)
+
+
+def solved_by(program, folder):
+    """The optimum of r.dat-s."""
+    if not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    run = subprocess.run([program, "r.dat-s", "r.out"], cwd=folder, capture_output=True, text=True)
+    return float(re.search(r"(Primal objective value:|objValPrimal *=) *(\S+)", run.stdout)[2])
+
+
+@pytest.mark.parametrize("program", ["csdp", "sdpa"])
+@pytest.mark.parametrize("basis", [None, "chebyshev", "interpolant"])
+def test_a_scaled_file_suits_other_solvers(program, basis, tmp_path):
+    a, b = sp.symbols("a b")
+    for sense, value in (("minimize", -499_993), ("maximize", 500_007)):
+        problem = ms.Problem(**{sense: 1e6 * a * b + 7}, subject_to=[a**2 + b**2 <= 1])
+        scale, shift = problem.relax(2).write_scaled_sdpa(tmp_path / "r.dat-s", basis)
+        assert f"* scale = {scale}\n* shift = {shift}\n" in (tmp_path / "r.dat-s").read_text()
+        assert scale * solved_by(program, tmp_path) + shift == pytest.approx(value, rel=1e-6)
+
+
+def test_the_basis_changes_the_file_but_not_its_optimum(tmp_path):
+    relaxation, texts = envelope(1, 8).relax(4), set()
+    for basis in ("monomial", "chebyshev", "interpolant"):
+        relaxation.write_sdpa(tmp_path / "r.dat-s", basis=basis)
+        texts.add((tmp_path / "r.dat-s").read_text())
+        assert solved_by("csdp", tmp_path) == pytest.approx(relaxation.solve().value, rel=1e-6)
+    assert len(texts) == 3
+    with pytest.raises(ms.ModelError, match="basis"):
+        relaxation.write_sdpa(tmp_path / "r.dat-s", basis="legendre")
 
 
 def test_a_high_degree_in_the_interpolant_basis_through_picos():
