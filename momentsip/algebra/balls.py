@@ -22,6 +22,7 @@ Number = Any  # a Rational or a Ball
 
 BITS = 192
 TINY = 1e-300  # covers underflow in a floating-point error bound
+FAINT = arb(2) ** -50_000
 _CONTEXT = threading.RLock()
 
 
@@ -72,7 +73,14 @@ def is_zero(value: Number) -> bool:
 
 
 def middle_and_radius(value: Number) -> tuple[Rational, Rational]:
-    return (value, fmpq(0)) if is_exact(value) else (value.mid().fmpq(), value.rad().fmpq())
+    """What is below `FAINT` joins the radius: as a fraction, exp(-1e9) would fill the memory."""
+    if is_exact(value):
+        return value, fmpq(0)
+    middle, radius = value.mid(), value.rad()
+    spread = FAINT.fmpq() if 0 < radius < FAINT else radius.fmpq()
+    if abs(middle) < FAINT and not middle.is_zero():
+        return fmpq(0), spread + FAINT.fmpq()
+    return middle.fmpq(), spread
 
 
 def nearest(value: Number) -> float:

@@ -7,7 +7,7 @@ import math
 import sympy as sp
 from flint import arb, fmpq
 
-from momentsip.algebra.balls import Ball, precision
+from momentsip.algebra.balls import Ball, middle_and_radius, precision
 from momentsip.algebra.exact import Rational
 
 KEPT_BITS = 200  # they survive the cancellation of a degree-100 change of basis
@@ -74,4 +74,4 @@ def enclosed(e: sp.Expr) -> tuple[Rational, Rational] | None:
         return None
     with precision(KEPT_BITS):
         found = +found
-    return found.mid().fmpq(), found.rad().fmpq()
+    return middle_and_radius(found)

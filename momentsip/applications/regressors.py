@@ -6,12 +6,19 @@ costs accuracy. Polynomials change basis exactly: 1, t, t**2, t**3 on [2000, 202
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
+from flint import fmpq_mat
 
+from momentsip.algebra.balls import floats
 from momentsip.algebra.dense import Array, nonzero_or_one
+from momentsip.algebra.exact import Poly, rational
+from momentsip.algebra.frame import Frame
+from momentsip.algebra.parse import expression, polynomial, to_sympy
+from momentsip.algebra.polynomial import from_chebyshev
+from momentsip.algebra.series import Series
 from momentsip.applications.domains import values_at
 from momentsip.errors import ModelError
 from momentsip.model.atoms import function
@@ -21,12 +28,17 @@ DEPENDENT = 1e-11  # in floating point, a weaker direction is mostly rounding
 EXACT_PASSES = 5  # each resolves another factor of DEPENDENT in polynomial regressors
 WELL_CONDITIONED = 1e-3
 NOISY = 1e-5  # beyond this the functions g are too noisy to be interpolated
-DIGITS = 60  # of irrational coefficients
 STEP = 1e-5  # of a point's own unit, for central differences
 
 
-def _rational(c: sp.Expr) -> sp.Rational:
-    return sp.Rational(c if c.is_Number else c.evalf(DIGITS))
+def _exact(matrix: Array) -> fmpq_mat:
+    return fmpq_mat([[*map(rational, row)] for row in matrix.tolist()])
+
+
+def _series(coefficients: list[Poly], n: int) -> Series:
+    """From Chebyshev coefficients."""
+    own = Series.from_exact(coefficients, n, False)
+    return Series(n, own.slots, own.degrees, own.coefficients, True)
 
 
 class Regressors:
@@ -48,27 +60,23 @@ class Regressors:
         self.center, self.radius = (self.low + self.high) / 2, (self.high - self.low) / 2
         self.radius = nonzero_or_one(self.radius)
         self._stated, self._mix = f, np.eye(len(f))
-        self._local = [sp.Dummy(v.name) for v in variables]
+        self._frame = Frame(
+            *(tuple(map(rational, own.tolist())) for own in (self.center, self.radius))
+        )
         self._polys = self._in_local_variables(f)
-        self._functions = [p.as_expr() for p in self._polys] or f
+        self._series = _series(self._polys, len(variables))
         self._check(samples)
-        self._exact = sp.eye(len(f))
+        self._exact = _exact(np.eye(len(f)))
         self.log_determinant = 0.0  # of the transform
         self._orthonormalize(samples, bool(self._polys) and not thin)
-        self.transform = np.array(self._exact, float)
+        self.transform = floats(np.array(self._exact.tolist(), object))
 
-    def _in_local_variables(self, f: list[sp.Expr]) -> list[sp.Poly]:
-        """Exact polynomials on [-1, 1]**n, or nothing if some regressor is no polynomial."""
-        if not all(e.is_polynomial(*self.variables) for e in f):
-            return []
-        frame = zip(self.variables, self._local, self.center, self.radius)
-        outward = {v: sp.Rational(c) + sp.Rational(r) * u for v, u, c, r in frame}
-        polys = []
-        for e in f:
-            exact = e.xreplace({c: sp.Rational(c) for c in e.atoms(sp.Float)})
-            terms = sp.Poly(exact.xreplace(outward), *self._local).as_dict()
-            polys.append(sp.Poly({m: _rational(c) for m, c in terms.items()}, *self._local))
-        return polys
+    def _in_local_variables(self, f: list[sp.Expr]) -> list[Poly]:
+        """Exact Chebyshev coefficients on the box, or nothing unless all are polynomials."""
+        exact = (e.xreplace({c: sp.Rational(c) for c in e.atoms(sp.Float)}) for e in f)
+        polys = [p for e in exact if (p := polynomial(e, self.variables)) is not None]
+        whole = len(polys) == len(f)
+        return [Poly(self._frame.pull(p).chebyshev_terms()) for p in polys if whole]
 
     def _check(self, samples: Array) -> None:
         weights = values_at(self.weight, self.variables, samples)
@@ -106,22 +114,28 @@ class Regressors:
         )
 
     def _apply(self, change: Array) -> None:
-        exact = sp.Matrix([[sp.Rational(c) for c in row] for row in change.tolist()])
-        self._exact = exact * self._exact
+        self._exact = (exact := _exact(change)) * self._exact
         if not self._polys:
             self._mix = change @ self._mix
             return
-        zero = self._polys[0] * 0
-        self._polys = [
-            sum((p * c for p, c in zip(self._polys, row)), zero) for row in exact.tolist()
-        ]
-        self._functions = [p.as_expr() for p in self._polys]
+        terms = sorted({m for p in self._polys for m in p.terms})
+        table = exact * fmpq_mat([[p.coefficient(*m) for m in terms] for p in self._polys])
+        self._polys = [Poly(dict(zip(terms, row))) for row in table.tolist()]
+        self._series = _series(self._polys, len(self.variables))
 
     def _columns(self, points: Array) -> Array:
         if not self._polys:
-            return np.column_stack([values_at(e, self.variables, points) for e in self._functions])
-        local = (points - self.center) / self.radius
-        return np.column_stack([values_at(e, self._local, local) for e in self._functions])
+            return np.column_stack([values_at(e, self.variables, points) for e in self._stated])
+        return self._series((points - self.center) / self.radius)
+
+    @cached_property
+    def _expressions(self) -> list[sp.Expr]:
+        if not self._polys:
+            rows = (map(to_sympy, row) for row in self._exact.tolist())
+            return [sp.Add(*map(sp.Mul, row, self._stated)) for row in rows]
+        frame = zip(self.variables, self._frame.center, self._frame.radius)
+        local = [(v - to_sympy(c)) / to_sympy(r) for v, c, r in frame]
+        return [expression(from_chebyshev(p), local) for p in self._polys]
 
     def __call__(self, points: Array) -> Array:
         """Rows sqrt(weight) g at points (N, n), of shape (N, m)."""
@@ -147,12 +161,8 @@ class Regressors:
         """
         if opaque:
             g = [function(partial(self._entry, i), *self.variables) for i in range(self.size)]
-        elif self._polys:
-            frame = zip(self.variables, self._local, self.center, self.radius)
-            inward = {u: (v - sp.Rational(c)) / sp.Rational(r) for v, u, c, r in frame}
-            g = [e.xreplace(inward) for e in self._functions]
         else:
-            g = list(self._exact * sp.Matrix(self._functions))
+            g = self._expressions
         # Unevaluated, since SymPy would multiply the entries into the sums and round them.
         rows = [
             sp.Add(*(sp.Mul(c, e, evaluate=False) for c, e in zip(row, g)), evaluate=False)

@@ -59,10 +59,20 @@ def _rational_terms(p: Poly, n: int) -> list[Term] | None:
     return [term for block in blocks for term in _completed(block.gram, block.basis)]
 
 
+class _NearlySOS(SOS):
+    """To rounding level, which will do where the residual is reported."""
+
+    _needs_proof = False
+
+
+def _has_negative_value(constraint: SOS) -> bool:
+    return Problem(minimize=constraint.p).solve(max_order=constraint.order).upper_bound < 0
+
+
 def _floating_terms(constraint: SOS) -> list[Term] | None:
     """None if there is no Gram matrix."""
     result = Problem(subject_to=[constraint]).solve()
-    if result.status == "infeasible":
+    if result.status == "infeasible" or (not result.proved and _has_negative_value(constraint)):
         return None
     if result.status != "optimal":
         raise MomentSIPError(
@@ -97,7 +107,7 @@ def sos_decomposition(p: Any) -> Decomposition | None:
     terms = _rational_terms(poly, len(stated)) if poly else []
     is_exact = terms is not None and not rest(terms) and not Parser(stated).radius(e)
     if terms is None or rest(terms):
-        terms = _floating_terms(SOS(e, stated))
+        terms = _floating_terms(_NearlySOS(e, stated))
     if terms is None:
         return None
     pairs = [(to_sympy(c), expression(q, stated)) for c, q in terms]

@@ -22,6 +22,7 @@ from momentsip.model.constraints import PSD
 from momentsip.model.kinks import JUMPS, KINKS, simple_exponent
 from momentsip.model.relations import Condition, nodes
 from momentsip.model.sets import IndexSet
+from momentsip.model.sos import SOS
 from momentsip.model.statement import Model, Requirement
 from momentsip.model.unknowns import Layout, is_unknown_atom
 
@@ -151,10 +152,12 @@ class Statement:
     """
 
     denominator = Formula(ONE)
+    has_squares = False  # whether Gram matrices are among the unknowns, and need a proof
 
     def __init__(self, model: Model, layout: Layout, minors: bool = False) -> None:
         self.model, self.layout, self.count, self._minors = model, layout, layout.count, minors
         self._parsers: dict[tuple[Any, ...], Parser] = {}
+        self.has_squares = any(isinstance(c, SOS) and c._needs_proof for c in model.constraints)
         self.signed_objective = sp.Mul(model.sign, model.objective, evaluate=False)
 
     def parser(self, variables: Sequence[Any]) -> Parser:

@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -65,6 +65,8 @@ class SOS(Verbatim):
     p: Any
     on: SemialgebraicSet
     order: int
+
+    _needs_proof: ClassVar[bool] = True
 
     def __init__(self, p: Any, on: Any, order: int | None = None) -> None:
         on = on if isinstance(on, IndexSet) else Reals(on)

@@ -115,7 +115,12 @@ class Substitution:
             slopes = [own[t] for own in waves.values() if own and own.get(t)]
             ratios = [k / abs(slopes[0]) for k in slopes]
             if slopes and all(k.is_Rational for k in ratios):
-                frequencies[t] = abs(slopes[0]) * abs(sp.gcd_list(ratios))
+                # Not SymPy's gcd_list, which stops at the first 1 that it meets.
+                common = sp.Rational(
+                    math.gcd(*(k.p for k in ratios)), math.lcm(*(k.q for k in ratios))
+                )
+                if all((k / (w := abs(slopes[0]) * common)).is_Integer for k in slopes):
+                    frequencies[t] = w
         while mixed := {
             t
             for e, own in waves.items()

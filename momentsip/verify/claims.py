@@ -37,9 +37,7 @@ class IndexPoint(NamedTuple):
 
     def __hash__(self) -> int:
         """By numerators, since FLINT's rationals are slow to hash."""
-        return hash(
-            (id(self.constraint), *(int(v.numerator) for v in self.point[:16] + self.vector))
-        )
+        return hash((id(self.constraint), *(int(v.numerator) for v in self.point + self.vector)))
 
 
 @dataclass(frozen=True, eq=False)

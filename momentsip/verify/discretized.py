@@ -138,6 +138,7 @@ class Discretized:
                         true[point] = Values(found if short else [*map(arb, found)], places)
                         break
             for point, at in list(true.items()):
+                self.primal.lemmas.check()
                 try:
                     for slack in self._slacks[c].values():
                         slack.evaluate_functions(at)
@@ -152,7 +153,7 @@ class Discretized:
                 np.full((len(points), layout.count + 1), fmpq(0), object),
             )
             for (i, j), slack in self._slacks[c].items():
-                rows = slack.rows(list(true.values()), at_rest)[chosen]
+                rows = slack.rows(list(true.values()), at_rest, self.primal.lemmas.check)[chosen]
                 if c.size:
                     rows *= np.array([[p.vector[i] * p.vector[j] * (1 + (i != j))] for p in points])
                 total = total + rows if c.size else rows

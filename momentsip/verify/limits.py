@@ -76,7 +76,8 @@ class _Function(sp.Atom):
                 own = series(*(own[j] if j < own.prec else arb.nan() for j in range(skip, ctx.cap)))
                 distances = [(series(at - zero, 1), k) for zero, k in zeros[bool(skip) :]]
                 if all(d[0] > 0 or d[0] < 0 for d, _ in distances):
-                    own /= math.prod((d for d, k in distances for _ in range(k)), start=series(1))
+                    for d in (d for d, k in distances for _ in range(k)):
+                        own /= d  # one by one, since a product of balls may hold zero
                     found.append([own[j] for j in range(count)])
         if not found:
             raise Undefined

@@ -35,6 +35,7 @@ from momentsip.verify.taylor import TERMS, Enclosure, Undefined, Walk, series, s
 ORDERS = {1: TERMS, 2: 8, 3: 5}  # of a function's model, by its number of variables
 DIRECT_DEGREE = 64  # above this, a box's polynomial comes from its parent's, without its tail
 TAIL_BITS = 150
+MOST_BITS = 10**8  # of a model's exponent, which must fit a machine integer
 RESOLVED_TURN, MAX_FIRST_LEVEL = 1.3, 12  # radians on half a cell, for a series at rounding level
 
 Cell = tuple[tuple[int, int], ...]  # per variable, a level and which of its 2**level parts
@@ -69,12 +70,12 @@ class Model(NamedTuple):
 def _rounded(balls: Array, remainder: Ball = 0) -> Model:
     """From balls for the coefficients, and for what else there is."""
     total = sum(map(abs, balls.flat), arb(0)) + abs(remainder)
-    if not total.is_finite():
+    if not total < arb(2) ** MOST_BITS:
         return Model(np.zeros(balls.shape), math.inf, 0)
     if total.is_zero():
         return Model(np.zeros(balls.shape), 0.0, -(10**9))
     mantissa, exponent = total.upper().man_exp()
-    exponent = max(int(exponent) + mantissa.bit_length(), -(10**8))
+    exponent = max(int(exponent) + mantissa.bit_length(), -MOST_BITS)
     unit = arb(2) ** -exponent
     scaled = [c * unit for c in balls.flat]
     error = float_above(sum((c.rad() for c in scaled), abs(remainder) * unit))

@@ -197,7 +197,7 @@ class Primal:
         self, c: Constraint, goal: Goal, x: list[Number], points: list[Any], claim: Point | Ray
     ) -> tuple[float, str]:
         """The largest relative violation, and the reason that there is no proof."""
-        if not (claim.numerical and goal.bounded):
+        if not (claim.numerical and goal.bounded) or (c.size and self.statement.has_squares):
             raise Refused(IndexPoint(c, tuple(points[0])) if points else None)
         contacts = claim.contacts if isinstance(claim, Point) else ()
         points = [*points, *(k.point for k in contacts if k.constraint.source == c.source)]
@@ -281,7 +281,8 @@ class Primal:
         hints += [row for row in self.face.rows if row.equality]
         x = true_point([*statement.conditions, *hints], start, self.at)
         share, doubt = 0.0, ""
-        if x is None and not claim.numerical:
+        # A Gram matrix that fails by rounding may stand for a polynomial that is far below zero.
+        if x is None and (statement.has_squares or not claim.numerical):
             raise Refused
         if claim.numerical:
             at, spans = self.at(start), self.layout.spans.values()

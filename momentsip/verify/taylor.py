@@ -11,7 +11,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import sympy as sp
@@ -20,7 +20,7 @@ from flint import arb, arb_poly, arb_series, ctx, fmpq, fmpq_poly
 from momentsip.algebra.balls import BITS, Ball, precision
 from momentsip.algebra.constants import NAMED
 from momentsip.algebra.exact import Rational
-from momentsip.algebra.parse import number, whole
+from momentsip.algebra.parse import number, rationalized, whole
 from momentsip.errors import ModelError
 from momentsip.model.relations import brief
 
@@ -172,6 +172,32 @@ _RULES: dict[Any, Callable[..., BallSeries]] = {
 }
 
 
+def _exponent(term: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """u and r with term = exp(u) r."""
+    factors = sp.Mul.make_args(term)
+    u = sp.Add(*(f.args[0] for f in factors if isinstance(f, sp.exp)))
+    return u, sp.Mul(*(f for f in factors if not isinstance(f, sp.exp)))
+
+
+@lru_cache(maxsize=1024)
+def _saturating(product: sp.Expr) -> sp.Expr | None:
+    """exp(u) / (1 + exp(u)) as 1 / (exp(-u) + 1), and the like.
+
+    Balls do not see that the two exponentials cancel, and would need tiny pieces where both are
+    large.
+    """
+    if not any(isinstance(f, sp.exp) and not f.is_number for f in product.args):
+        return None
+    u, rest = _exponent(rationalized(product))
+    for f in (f for f in sp.Mul.make_args(rest) if f.is_Pow and f.base.is_Add):
+        terms = [*map(_exponent, f.base.args)]
+        if f.exp.is_Integer and f.exp < 0 and any(v.free_symbols for v, _ in terms):
+            base = sp.Add(*(r * sp.exp(sp.expand_mul(v + u / f.exp)) for v, r in terms))
+            others = (g for g in sp.Mul.make_args(rest) if g is not f)
+            return sp.Mul(*others, base**f.exp) if base.is_Add else None
+    return None
+
+
 def _degree(e: sp.Basic) -> int:
     """At least the degree of every polynomial inside."""
     if not e.args:
@@ -277,6 +303,8 @@ class Walk:
             found = series(number(e) if e.is_Number else NAMED[e]())
         elif e.is_Pow:
             found = self._power(e)
+        elif e.is_Mul and (same := _saturating(e)) is not None:
+            found = self(same)
         elif isinstance(e, sp.Piecewise):
             found = self._piecewise(e)
         elif isinstance(e, sp.besselj | sp.besseli) and e.order.is_Integer:

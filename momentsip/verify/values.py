@@ -258,7 +258,9 @@ class AffineSlack:
                 table[i] = table[i] * factor if k else factor
         return table
 
-    def rows(self, points: list[Values], at_rest: bool = False) -> Array:
+    def rows(
+        self, points: list[Values], at_rest: bool = False, check: Check = lambda: None
+    ) -> Array:
         """Numbers (N, m + 1) whose product with (x, 1) is the slack at each point.
 
         At points that are `at_rest`, the `factors` are zero.
@@ -267,6 +269,7 @@ class AffineSlack:
         rows = np.full((len(points), layout.count + 1), fmpq(0), object)
         place = {m: i for i, m in enumerate(self.monomials)}
         for unknown, terms in self.terms.items():
+            check()
             if at_rest and unknown in self.factors:
                 continue
             factor = np.array([*terms.values()], object) @ table[[place[m] for m in terms]]
