@@ -174,3 +174,10 @@ def test_a_refusal_names_the_variable_without_a_range():
     strip = ms.Box({t: (0, 1), y: (0, sp.oo)})
     with pytest.raises(ms.ModelError, match="no range is known for y"):
         ms.Problem(minimize=a, subject_to=[ms.ForAll(strip, a >= sp.exp(t) - y)]).solve()
+
+
+def test_a_gram_matrix_that_fails_by_rounding_is_no_sum_of_squares():
+    u = sp.Symbol("u")
+    negative = (u - 10**6) ** 2 - sp.Rational(1, 100)
+    assert ms.Problem(subject_to=[ms.SOS(negative, [u])]).solve(max_order=2).x is None
+    assert ms.sos_decomposition(negative) is None

@@ -89,3 +89,16 @@ def test_waves_are_expanded_exactly(j, k, phase, kind):
 @pytest.mark.parametrize("f", [t * sin(t), sin(t) + sin(sp.sqrt(2) * t), sin(t**2), cos(t + w) * w])
 def test_what_is_not_periodic_is_no_angle(f):
     assert not Substitution([t, w], [f]).circles
+
+
+@given(st.lists(st.sampled_from([R(1, 3), R(1, 2), 1, R(3, 2), 2, 3, 4]), min_size=1, unique=True))
+def test_every_wave_keeps_its_frequency(frequencies):
+    f = sum(sin(k * t + j) for j, k in enumerate(frequencies))
+    change = Substitution([t], [f])
+    back = change(f).xreplace(change.circles[t].meanings)
+    assert float((back - f).subs(t, R(7, 3))) == pytest.approx(0, abs=1e-12)
+
+
+def test_half_a_frequency_beside_whole_ones():
+    result = highest(sin(t) + sin(2 * t) + cos(t / 2), ms.Reals([t])).solve()
+    assert result.proved and result.value == pytest.approx(2.6578791611, abs=1e-9)

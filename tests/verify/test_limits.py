@@ -75,3 +75,22 @@ def test_taylor_coefficients_hold_on_the_whole_piece(middle, level, place):
         for k, ball in enumerate(found[:3]):
             true = f.diff(t, k).subs(t, point).evalf(40) * to_sympy(radius) ** k / math.factorial(k)
             assert ball.contains(float(true))
+
+
+@pytest.mark.parametrize(
+    ("f", "low", "high", "maximum"),
+    [
+        (sin(2 * t) / sin(t), -1, 4, 2),
+        (sp.exp(t - sp.exp(t)), -100, 100, math.exp(-1)),
+        (sp.exp(800 * t) / (1 + sp.exp(800 * t)), -1, 1, 1),
+        (sp.exp(90.5 * t + 1) / (2 + sp.exp(90.5 * t)) ** 2, -1, 1, math.e / 8),
+    ],
+)
+def test_wide_balls_do_no_harm(f, low, high, maximum):
+    result = highest(f, low, high)
+    assert result.proved and result.value == pytest.approx(maximum, rel=1e-7)
+
+
+def test_a_constant_too_small_to_write_out_keeps_a_true_bound():
+    result = ms.Problem(x, subject_to=[x >= 1 + sp.exp(-(10**12))]).solve()
+    assert result.status == "optimal" and result.lower_bound <= 1 < result.upper_bound
