@@ -56,7 +56,7 @@ _NUMERIC: dict[Any, Callable[..., Any]] = {
     sp.Pow: np.power,
     sp.Abs: np.abs,
     sp.re: np.real,
-    sp.im: lambda t: 0 * t,  # NaN where the argument is not real
+    sp.im: lambda t: t - t,  # NaN where t is not real; never -0.0, which atan2 takes for below
     sp.conjugate: np.real,
     sp.ceiling: np.ceil,
     sp.Heaviside: np.heaviside,

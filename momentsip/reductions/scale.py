@@ -15,6 +15,7 @@ import scipy.linalg
 from scipy import sparse
 from scipy.linalg import lapack
 
+from momentsip.algebra.balls import TINY
 from momentsip.algebra.dense import (
     Array,
     Matrix,
@@ -120,7 +121,9 @@ def _applied(sip: LinearSIP, matrix: Matrix) -> LinearSIP:
     blocks = []
     for block in sip.blocks:
         size = float(largest(mm(block.data.coefficients, matrix), 0).max(initial=0))
-        blocks.append(block.transformed(matrix, 2.0 ** -round(math.log2(size or 1.0))))
+        blocks.append(
+            block.transformed(matrix, 2.0 ** -round(math.log2(size if size > TINY else 1.0)))
+        )
     inequalities, equalities = (
         unit_rows(mm(r, matrix)) for r in (sip.inequalities, sip.equalities)
     )

@@ -135,16 +135,12 @@ def _without_repeated_points(pieces: list[Piece]) -> list[Piece]:
     """Splitting at a kink can leave its point as a piece, beside an interval that ends there."""
 
     def ends(piece: Piece) -> list[tuple[object, ...]]:
-        (span,) = piece.region.intervals()
-        values = (
-            [p([t]) / piece.factor([t]) for p in piece.parts.values()]
-            for t in span
-            if t is not None
-        )
-        return [
-            (piece.coordinates[0]([t]), frozenset((k, v) for k, v in zip(piece.parts, row) if v))
-            for t, row in zip((t for t in span if t is not None), values)
-        ]
+        """Those that are no poles, with the slack there."""
+        (span,), out = piece.region.intervals(), list[tuple[object, ...]]()
+        for t in (t for t in span if t is not None and piece.factor([t])):
+            row = ((k, p([t]) / piece.factor([t])) for k, p in piece.parts.items())
+            out.append((piece.coordinates[0]([t]), frozenset(pair for pair in row if pair[1])))
+        return out
 
     if len(pieces) < 2:
         return pieces

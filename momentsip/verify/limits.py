@@ -41,6 +41,8 @@ from momentsip.verify.taylor import (
 MAX_ORDER = 8  # of a zero
 MAX_ZEROS = 32  # of a sine or cosine on its range
 
+_KINKS = sp.Abs, sp.Max, sp.Min, sp.sign, sp.Heaviside, sp.Piecewise
+
 Zeros = tuple[tuple[sp.Expr, int], ...]  # places, with their orders
 
 
@@ -149,6 +151,11 @@ def _is_function_of(e: sp.Expr, t: sp.Symbol) -> bool:
     return e.free_symbols == {t} and not e.has(Space, Applied)
 
 
+def _is_smooth(e: sp.Expr, t: sp.Symbol) -> bool:
+    """A zero at a kink has no order. Kinks are left to be split later."""
+    return _is_function_of(e, t) and not e.has(*_KINKS)
+
+
 def _is_quotient(e: sp.Basic) -> bool:
     return bool(e.is_Pow and e.exp.is_Integer and e.exp < 0 and not e.is_number)
 
@@ -190,7 +197,7 @@ def _cancelled(term: sp.Expr, t: sp.Symbol, own: Range) -> sp.Expr | None:
     """A product with the common zeros of its factors taken out. None if a pole would remain."""
     stated = sp.Mul.make_args(term)
     pairs = [(f.base, f.exp) if f.is_Pow and f.exp.is_Integer else (f, 1) for f in stated]
-    pairs = [(g, k) for g, k in pairs if _is_function_of(g, t)]
+    pairs = [(g, k) for g, k in pairs if _is_smooth(g, t)]
     suspects = {z: g for g, k in pairs if k < 0 for z in _suspects(g, t, own) if _order(g, t, z)}
     if not (places := sorted(filter(own.holds, suspects))):
         return term
@@ -204,7 +211,7 @@ def _cancelled(term: sp.Expr, t: sp.Symbol, own: Range) -> sp.Expr | None:
     except (Undefined, NoEnclosure):
         return None
     factors += ((t - place) ** k for place, k in zip(places, left))
-    return sp.Mul(*factors, *(f for f in stated if not _is_function_of(f, t)))
+    return sp.Mul(*factors, *(f for f in stated if not _is_smooth(f, t)))
 
 
 def _without_poles(e: sp.Expr, t: sp.Symbol, own: Range) -> sp.Expr | None:

@@ -7,6 +7,7 @@ remainder. Where the expression may have a kink or a jump, only coefficient 0 is
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -179,6 +180,15 @@ def _exponent(term: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     return u, sp.Mul(*(f for f in factors if not isinstance(f, sp.exp)))
 
 
+def _grows_with(u: sp.Expr, v: sp.Expr) -> bool:
+    """Whether u is a positive multiple of v, but for a constant."""
+    if not (u.free_symbols and v.free_symbols):
+        return False
+    a, b = (sp.expand_mul(e).as_independent(*e.free_symbols, as_Add=True)[1] for e in (u, v))
+    ratio = a.as_content_primitive()[0] / b.as_content_primitive()[0]
+    return bool(sp.expand_mul(a - ratio * b) == 0)
+
+
 @lru_cache(maxsize=1024)
 def _saturating(product: sp.Expr) -> sp.Expr | None:
     """exp(u) / (1 + exp(u)) as 1 / (exp(-u) + 1), and the like.
@@ -188,13 +198,14 @@ def _saturating(product: sp.Expr) -> sp.Expr | None:
     """
     if not any(isinstance(f, sp.exp) and not f.is_number for f in product.args):
         return None
-    u, rest = _exponent(rationalized(product))
-    for f in (f for f in sp.Mul.make_args(rest) if f.is_Pow and f.base.is_Add):
-        terms = [*map(_exponent, f.base.args)]
-        if f.exp.is_Integer and f.exp < 0 and any(v.free_symbols for v, _ in terms):
-            base = sp.Add(*(r * sp.exp(sp.expand_mul(v + u / f.exp)) for v, r in terms))
-            others = (g for g in sp.Mul.make_args(rest) if g is not f)
-            return sp.Mul(*others, base**f.exp) if base.is_Add else None
+    factors = sp.Mul.make_args(rationalized(product))
+    sums = (f for f in factors if f.is_Pow and f.base.is_Add and f.exp.is_Integer and f.exp < 0)
+    for below, above in itertools.product(sums, (f for f in factors if isinstance(f, sp.exp))):
+        terms, u = [*map(_exponent, below.base.args)], above.args[0]
+        if any(_grows_with(u, v) for v, _ in terms):
+            base = sp.Add(*(r * sp.exp(sp.expand_mul(v + u / below.exp)) for v, r in terms))
+            others = (f for f in factors if f is not below and f is not above)
+            return sp.Mul(*others, base**below.exp) if base.is_Add else None
     return None
 
 

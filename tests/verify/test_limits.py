@@ -1,5 +1,6 @@
 """Removable singularities, and poles on the boundary."""
 
+import contextlib
 import math
 
 import pytest
@@ -16,6 +17,7 @@ from momentsip.verify.taylor import Enclosure, series_precision
 
 x, s, t = sp.symbols("x s t")
 sin, log = sp.sin, sp.log
+GATED = max(math.exp(-k * k / 2e8) / (1 + math.exp(-1 - k / 1e4)) for k in range(5000))
 
 
 def highest(f, low, high):
@@ -81,6 +83,8 @@ def test_taylor_coefficients_hold_on_the_whole_piece(middle, level, place):
     ("f", "low", "high", "maximum"),
     [
         (sin(2 * t) / sin(t), -1, 4, 2),
+        (sp.exp(-50 * (t - 1) ** 2) / (1 + sp.exp(3 * (t - 1) ** 2)), -20, 20, 0.5),
+        (sp.exp(-((t - 40) ** 2) / 2) / (1 + sp.exp(39 - t)), 0, 200, GATED),
         (sp.exp(t - sp.exp(t)), -100, 100, math.exp(-1)),
         (sp.exp(800 * t) / (1 + sp.exp(800 * t)), -1, 1, 1),
         (sp.exp(90.5 * t + 1) / (2 + sp.exp(90.5 * t)) ** 2, -1, 1, math.e / 8),
@@ -94,3 +98,19 @@ def test_wide_balls_do_no_harm(f, low, high, maximum):
 def test_a_constant_too_small_to_write_out_keeps_a_true_bound():
     result = ms.Problem(x, subject_to=[x >= 1 + sp.exp(-(10**12))]).solve()
     assert result.status == "optimal" and result.lower_bound <= 1 < result.upper_bound
+
+
+@pytest.mark.parametrize("f", [sp.Min(t, 1) / t, sp.Max(t, 0) ** 2 / t, t**2 / sp.Abs(t)])
+def test_a_kink_is_split_before_its_zero_is_cancelled(f):
+    result = highest(f, 0, 1)
+    assert result.proved and result.value == pytest.approx(1)
+
+
+def test_a_pole_at_a_kink_is_no_foreign_error():
+    with contextlib.suppress(ms.ModelError):
+        holds = ms.ForAll(ms.Interval(t, -1, 1), x >= sp.Abs(t) / t**2)
+        assert ms.Problem(x, subject_to=[holds]).solve().x is None
+
+
+def test_the_imaginary_part_of_a_root_is_on_the_principal_branch():
+    assert highest(sp.im(sp.sqrt(t)), -4, -1).value == pytest.approx(2)

@@ -17,7 +17,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from momentsip.algebra.dense import Array, mm, nonzero_or_one
+from momentsip.algebra.balls import TINY
+from momentsip.algebra.dense import Array, mm
 from momentsip.algebra.exact import to_float
 from momentsip.algebra.interpolation import tensor_points
 from momentsip.algebra.lp import solve_lp
@@ -149,7 +150,8 @@ class SampledRound(Round):
         own = [block.data(points) for block, points in zip(program.blocks, self.points)]
         rows, equalities = np.vstack([*own, program.inequalities]), program.equalities
         self.settings.budget.reserve(48 * rows.size, "The linear program on index points")
-        lengths = nonzero_or_one(np.abs(rows).max(axis=1))
+        lengths = np.abs(rows).max(axis=1)
+        lengths[lengths < TINY] = 1.0  # their weights would overflow
         rows /= lengths[:, None]
         # A direction that nothing sees would be set by rounding errors, and could be huge.
         unseen = np.abs(np.vstack([rows, equalities, program.cost])).max(axis=0)[:-1] < UNSEEN
