@@ -7,12 +7,11 @@ remainder. Where the expression may have a kink or a jump, only coefficient 0 is
 
 from __future__ import annotations
 
-import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import sympy as sp
@@ -21,9 +20,10 @@ from flint import arb, arb_poly, arb_series, ctx, fmpq, fmpq_poly
 from momentsip.algebra.balls import BITS, Ball, precision
 from momentsip.algebra.constants import NAMED
 from momentsip.algebra.exact import Rational
-from momentsip.algebra.parse import number, rationalized, whole
+from momentsip.algebra.parse import number, whole
 from momentsip.errors import ModelError
 from momentsip.model.relations import brief
+from momentsip.verify.logistic import tighter_form
 
 TERMS = 16  # of the series of a function that is no polynomial
 BITS_PER_DEGREE = 12  # monomials cancel when they are moved to a piece
@@ -173,42 +173,6 @@ _RULES: dict[Any, Callable[..., BallSeries]] = {
 }
 
 
-def _exponent(term: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """u and r with term = exp(u) r."""
-    factors = sp.Mul.make_args(term)
-    u = sp.Add(*(f.args[0] for f in factors if isinstance(f, sp.exp)))
-    return u, sp.Mul(*(f for f in factors if not isinstance(f, sp.exp)))
-
-
-def _grows_with(u: sp.Expr, v: sp.Expr) -> bool:
-    """Whether u is a positive multiple of v, but for a constant."""
-    if not (u.free_symbols and v.free_symbols):
-        return False
-    a, b = (sp.expand_mul(e).as_independent(*e.free_symbols, as_Add=True)[1] for e in (u, v))
-    ratio = a.as_content_primitive()[0] / b.as_content_primitive()[0]
-    return bool(sp.expand_mul(a - ratio * b) == 0)
-
-
-@lru_cache(maxsize=1024)
-def _saturating(product: sp.Expr) -> sp.Expr | None:
-    """exp(u) / (1 + exp(u)) as 1 / (exp(-u) + 1), and the like.
-
-    Balls do not see that the two exponentials cancel, and would need tiny pieces where both are
-    large.
-    """
-    if not any(isinstance(f, sp.exp) and not f.is_number for f in product.args):
-        return None
-    factors = sp.Mul.make_args(rationalized(product))
-    sums = (f for f in factors if f.is_Pow and f.base.is_Add and f.exp.is_Integer and f.exp < 0)
-    for below, above in itertools.product(sums, (f for f in factors if isinstance(f, sp.exp))):
-        terms, u = [*map(_exponent, below.base.args)], above.args[0]
-        if any(_grows_with(u, v) for v, _ in terms):
-            base = sp.Add(*(r * sp.exp(sp.expand_mul(v + u / below.exp)) for v, r in terms))
-            others = (f for f in factors if f is not below and f is not above)
-            return sp.Mul(*others, base**below.exp) if base.is_Add else None
-    return None
-
-
 def _degree(e: sp.Basic) -> int:
     """At least the degree of every polynomial inside."""
     if not e.args:
@@ -314,7 +278,7 @@ class Walk:
             found = series(number(e) if e.is_Number else NAMED[e]())
         elif e.is_Pow:
             found = self._power(e)
-        elif e.is_Mul and (same := _saturating(e)) is not None:
+        elif e.is_Mul and (same := tighter_form(e)) is not None:
             found = self(same)
         elif isinstance(e, sp.Piecewise):
             found = self._piecewise(e)
